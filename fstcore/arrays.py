@@ -1,0 +1,113 @@
+"""Operations on flat arrays with offsets, the layout of everything in fstcore."""
+
+import mmap
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+Array = NDArray[Any]
+
+CHUNK = 1 << 20
+
+
+def frozen(values: ArrayLike, dtype: DTypeLike | None = None) -> Array:
+    """Return a read-only, contiguous view of `values`, copying only to change the type or layout."""
+    view = np.ascontiguousarray(values, dtype).view()
+    view.flags.writeable = False
+    return view
+
+
+def starts_of(sizes: ArrayLike) -> Array:
+    """Return the offsets of consecutive runs of these sizes, with the total last."""
+    sizes = np.asarray(sizes, np.int64)
+    starts = np.zeros(len(sizes) + 1, np.int64)
+    sizes.cumsum(out=starts[1:])
+    return starts
+
+
+def ranges(starts: Array, stops: Array) -> Array:
+    """Return the concatenation of range(start, stop) for each pair."""
+    sizes = stops - starts
+    offsets = starts_of(sizes)
+    return np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1])
+
+
+def owners(starts: Array) -> Array:
+    """Return, for each item, the run of `starts` that holds it."""
+    return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+
+
+def run_starts(values: Array) -> Array:
+    """Return the offsets of the runs of equal values, with the length last."""
+    changes = np.ones(len(values) + 1, bool)
+    changes[1:-1] = values[1:] != values[:-1]
+    return np.flatnonzero(changes)
+
+
+def reduce_runs(operation: np.ufunc, values: Array, starts: Array, empty: float) -> Array:
+    """Reduce each run of `values`. Unlike `reduceat`, an empty run gives `empty`."""
+    result = np.full(len(starts) - 1, empty, values.dtype)
+    filled = starts[1:] > starts[:-1]
+    result[filled] = operation.reduceat(values, starts[:-1][filled])
+    return result
+
+
+def find(keys: Array, wanted: Array) -> Array:
+    """Return the position of each wanted value in the sorted `keys`, or -1."""
+    if not len(keys):
+        return np.full(len(wanted), -1)
+    positions = keys.searchsorted(wanted)
+    return np.where(keys.take(positions, mode="clip") == wanted, positions, -1)
+
+
+def stable_order(*keys: Array) -> Array:
+    """Return the stable order by non-negative integer keys, the first the most significant.
+
+    Sorting keys packed above their index uses NumPy's vectorised sort, several times faster than lexsort.
+    """
+    size = len(keys[0])
+    index_bits = size.bit_length()
+    pending = [(key, int(key.max(initial=0)).bit_length()) for key in keys]
+    order: Array | None = None
+    while pending:
+        if pending[-1][1] + index_bits > 63:
+            return np.lexsort(keys[::-1])
+        packed, used = np.arange(size), index_bits
+        while pending and used + pending[-1][1] <= 63:
+            key, bits = pending.pop()
+            packed |= (key if order is None else key[order]).astype(np.int64) << used
+            used += bits
+        packed.sort()
+        packed &= (1 << index_bits) - 1
+        order = packed if order is None else order[packed]
+    assert order is not None
+    return order
+
+
+def split_by_size(starts: Array, size: int) -> Iterator[tuple[int, int]]:
+    """Yield consecutive (first, last) spans of runs that hold at most `size` items, or one run."""
+    first = 0
+    while first < len(starts) - 1:
+        last = max(first + 1, int(starts.searchsorted(starts[first] + size, "right")) - 1)
+        yield first, last
+        first = last
+
+
+def chunks(values: Array) -> Iterator[tuple[int, Array]]:
+    """Yield (offset, piece) over an array. A mapped file's pages do not stay resident."""
+    for offset in range(0, len(values), CHUNK):
+        yield offset, values[offset : offset + CHUNK]
+        release(values)
+
+
+def release(values: Array) -> None:
+    """Drop from this process the pages of the file that `values` is mapped from, if it is."""
+    base: object = values
+    while isinstance(base, np.ndarray):
+        base = base.base
+    if isinstance(base, memoryview) and base.readonly and hasattr(mmap, "MADV_DONTNEED"):
+        mapping = base.obj
+        if isinstance(mapping, mmap.mmap):
+            mapping.madvise(mmap.MADV_DONTNEED)

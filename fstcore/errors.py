@@ -1,0 +1,40 @@
+"""The errors that fstcore raises on purpose. Each message is one line: place, cause, remedy."""
+
+from typing import Any
+
+
+class FstError(ValueError):
+    """A bad machine, file, input or option."""
+
+
+class FormatError(FstError):
+    """A file that cannot be read or written."""
+
+    def __init__(self, place: object, cause: str | None = None, line: int | None = None) -> None:
+        where = f"{place}" if line is None else f"{place}, line {line}"
+        super().__init__(where if cause is None else f"{where}: {cause}")
+
+
+class BackendError(FstError):
+    """A backend that is missing, or cannot do what was asked."""
+
+
+class CycleError(FstError):
+    """Some inputs have no answer, because an epsilon cycle on an accepting path has none.
+
+    `inputs` holds their indices. `results` is what the call would have returned, with a cost of -inf
+    for those inputs, so the other answers are not lost.
+    """
+
+    def __init__(self, cause: str, inputs: list[int], results: Any) -> None:
+        super().__init__(cause, inputs, results)
+        self.cause, self.inputs, self.results = cause, inputs, results
+
+    def __str__(self) -> str:
+        return f"inputs[{self.inputs[0]}]: {self.cause}"
+
+
+def quoted(text: str, width: int = 60) -> str:
+    """Return a user's text as it should stand in a one-line message."""
+    shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:width])
+    return f'"{shown}{"..." if len(text) > width else ""}"'

@@ -1,0 +1,245 @@
+"""The transducer: the paper's CSR/COO arrays, checked once and never changed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fstcore.arrays import Array, chunks, find, frozen, run_starts, stable_order
+from fstcore.errors import FstError
+from fstcore.limits import MAX_ARCS, MAX_LABEL, MAX_STATES
+from fstcore.symbols import SymbolTable
+from fstcore.tokens import TextRules
+
+ARRAY_TYPES = {
+    "labels": "<i4",
+    "offsets": "<i8",
+    "source": "<i4",
+    "target": "<i4",
+    "olabel": "<i4",
+    "cost": "<f4",
+    "final_states": "<i4",
+    "final_costs": "<f4",
+}
+
+
+class Groups(NamedTuple):
+    """The runs of arcs that share an input label and a target."""
+
+    starts: Array  # group g holds arcs starts[g]:starts[g + 1]
+    target: Array
+    of_slot: Array  # labels[slot] has groups of_slot[slot]:of_slot[slot + 1]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fst:
+    """A weighted transducer. Costs are negative natural logarithms, and label 0 is epsilon.
+
+    Arcs are sorted by input label, then by target. `labels` lists the distinct input labels, and a
+    label's position there is its *slot*: its arcs are `offsets[slot]:offsets[slot + 1]` (the paper's R)
+    of `source` (S), `target` (T), `olabel` (O) and `cost` (P). An arc's position is its number in paths
+    and counts. A machine with no states has start -1.
+
+    `channel` and `text` are what a model file records for `Decoder`: a table to put in front of the
+    machine, and how to turn text into labels.
+    """
+
+    num_states: int
+    start: int
+    labels: Array
+    offsets: Array
+    source: Array
+    target: Array
+    olabel: Array
+    cost: Array
+    final_states: Array
+    final_costs: Array
+    isymbols: SymbolTable | None = None
+    osymbols: SymbolTable | None = None
+    channel: "Fst | None" = None
+    text: TextRules = field(default_factory=TextRules)
+    groups: Groups = field(init=False)
+
+    def __post_init__(self) -> None:
+        for name, dtype in ARRAY_TYPES.items():
+            values = getattr(self, name)
+            if not isinstance(values, np.ndarray) or values.dtype != dtype or values.ndim != 1:
+                raise FstError(f"{name} must be a flat {np.dtype(dtype)} array; Fst.from_arcs converts")
+            object.__setattr__(self, name, frozen(values.copy() if values.flags.writeable else values))
+        self._check()
+        object.__setattr__(self, "groups", self._find_groups())
+
+    @classmethod
+    def from_arcs(
+        cls,
+        source: ArrayLike,
+        target: ArrayLike,
+        ilabel: ArrayLike,
+        olabel: ArrayLike,
+        cost: ArrayLike,
+        start: int = 0,
+        finals: Mapping[int, float] | tuple[ArrayLike, ArrayLike] | None = None,
+        *,
+        isymbols: Mapping[str, int] | None = None,
+        osymbols: Mapping[str, int] | None = None,
+    ) -> "Fst":
+        """Make a machine from arcs in any order. `finals` is {state: cost} or (states, costs).
+
+        States keep their numbers, unless those are so sparse that they would waste memory; then they are
+        renumbered from 0 in the same order.
+        """
+        if finals is None or isinstance(finals, Mapping):
+            finals = (list(finals or {}), list((finals or {}).values()))
+        any_state = 2**63 - 1
+        sources, targets = _integers("source", source, any_state), _integers("target", target, any_state)
+        ilabels, olabels = _integers("ilabel", ilabel, MAX_LABEL), _integers("olabel", olabel, MAX_LABEL)
+        costs, final_costs = _costs("cost", cost), _costs("finals", finals[1])
+        final_states, first = (
+            _integers("finals", finals[0], any_state),
+            _integers("start", [start], any_state),
+        )
+        lengths = [len(column) for column in (sources, targets, ilabels, olabels, costs)]
+        if len(set(lengths)) > 1 or len(final_states) != len(final_costs):
+            raise FstError(f"the arc arrays (of lengths {lengths}) or the final arrays differ in length")
+
+        states = [sources, targets, final_states, first]
+        num_states = max(int(column.max(initial=0)) for column in states) + 1
+        if num_states > min(2 * sum(map(len, states)) + 1024, MAX_STATES):
+            used = np.unique(np.concatenate(states))
+            sources, targets, final_states, first = (used.searchsorted(column) for column in states)
+            num_states = len(used)
+
+        final_states, last = np.unique(final_states[::-1], return_index=True)  # the last mention wins
+        final_costs = final_costs[::-1][last]
+        order = stable_order(ilabels, targets, sources)
+        ilabels = ilabels[order]
+        offsets = run_starts(ilabels)
+        return cls(
+            num_states,
+            int(first[0]),
+            frozen(ilabels[offsets[:-1]], np.int32),
+            frozen(offsets, np.int64),
+            frozen(sources[order], np.int32),
+            frozen(targets[order], np.int32),
+            frozen(olabels[order], np.int32),
+            frozen(costs[order]),
+            frozen(final_states[final_costs != np.inf], np.int32),
+            frozen(final_costs[final_costs != np.inf]),
+            as_symbols(isymbols),
+            as_symbols(osymbols),
+        )
+
+    @classmethod
+    def empty(cls) -> "Fst":
+        """Return the machine with no states, which accepts nothing."""
+        return replace(cls.from_arcs([], [], [], [], []), num_states=0, start=-1)
+
+    @property
+    def num_arcs(self) -> int:
+        return len(self.source)
+
+    @property
+    def num_epsilons(self) -> int:
+        """The number of input-epsilon arcs. They are the first arcs."""
+        return int(self.offsets[1]) if len(self.labels) and self.labels[0] == 0 else 0
+
+    @property
+    def ilabel(self) -> Array:
+        """The input label of each arc, made on request."""
+        return np.repeat(self.labels, np.diff(self.offsets))
+
+    @cached_property
+    def stop_costs(self) -> Array:
+        """The final cost of every state in float64, inf where it is not final."""
+        costs = np.full(self.num_states, np.inf)
+        costs[self.final_states] = self.final_costs
+        return frozen(costs)
+
+    def slots(self, labels: Array) -> Array:
+        """Return the slot of each label, or -1 for epsilon and for labels that no arc reads."""
+        return np.where(labels > 0, find(self.labels, labels), -1)
+
+    def __repr__(self) -> str:
+        return f"<Fst of {self.num_states} states and {self.num_arcs} arcs>"
+
+    def _check(self) -> None:
+        """Establish all that a kernel relies on to stay in bounds."""
+        states, arcs = self.num_states, self.num_arcs
+        if not 0 <= states <= MAX_STATES or arcs > MAX_ARCS:
+            raise FstError(f"{states} states and {arcs} arcs: the limit is {MAX_STATES} of each")
+        if not (0 <= self.start < states or (self.start == -1 and states == 0)):
+            raise FstError(f"the start state {self.start} is not one of the {states} states")
+        if not len(self.target) == len(self.olabel) == len(self.cost) == arcs:
+            raise FstError("the arc arrays differ in length")
+        if len(self.final_states) != len(self.final_costs):
+            raise FstError("the final arrays differ in length")
+        if len(self.offsets) != len(self.labels) + 1 or self.offsets[0] != 0 or self.offsets[-1] != arcs:
+            raise FstError("the label offsets do not span the arcs")
+        for name in ("offsets", "labels", "final_states"):
+            values = getattr(self, name)
+            if (values[1:] <= values[:-1]).any():
+                raise FstError(f"{name} is not in increasing order")
+        bounds = {"source": states, "target": states, "final_states": states}
+        for name in (*bounds, "labels", "olabel"):
+            bound = bounds.get(name, MAX_LABEL + 1)
+            for offset, piece in chunks(getattr(self, name)):
+                if piece.view(np.uint32).max() >= bound:
+                    at = int(piece.view(np.uint32).argmax())
+                    raise FstError(f"{name}[{offset + at}] is {piece[at]}, outside 0 to {bound - 1}")
+        _check_costs("cost", self.cost)
+        _check_costs("final_costs", self.final_costs)
+
+    def _find_groups(self) -> Groups:
+        cuts = [self.offsets]
+        for offset, piece in chunks(self.target[1:]):
+            cuts.append(np.flatnonzero(piece != self.target[offset : offset + len(piece)]) + offset + 1)
+        starts = np.sort(np.concatenate(cuts))
+        starts = starts[run_starts(starts)[:-1]]
+        target = np.empty(len(starts) - 1, np.int32)
+        for offset, piece in chunks(self.target):
+            first, last = starts.searchsorted([offset, offset + len(piece)])
+            target[first:last] = piece[starts[first:last] - offset]
+        of_slot = starts.searchsorted(self.offsets)
+        falls = target[1:] <= target[:-1]
+        falls[of_slot[1:-1] - 1] = False
+        if falls.any():
+            raise FstError("the arcs of a label are not sorted by target; Fst.from_arcs sorts them")
+        return Groups(frozen(starts, np.int64), frozen(target), frozen(of_slot, np.int64))
+
+
+def as_symbols(table: Mapping[str, int] | None) -> SymbolTable | None:
+    return table if table is None or isinstance(table, SymbolTable) else SymbolTable(table)
+
+
+def _integers(name: str, values: ArrayLike, highest: int) -> Array:
+    array = np.asarray(values)
+    if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
+        raise FstError(
+            f"{name} must be a flat sequence of integers, not {array.dtype} of shape {array.shape}"
+        )
+    if array.size and not 0 <= int(array.min()) <= int(array.max()) <= highest:
+        at = int(array.argmin() if array.min() < 0 else array.argmax())
+        raise FstError(f"{name}[{at}] is {array[at]}, outside 0 to {highest}")
+    return array if array.dtype == np.int32 else array.astype(np.int64, copy=False)
+
+
+def _costs(name: str, values: ArrayLike) -> Array:
+    array = np.asarray(values)
+    if array.ndim != 1 or array.dtype.kind not in "iuf":
+        raise FstError(f"{name} must be a flat sequence of numbers, not {array.dtype} of shape {array.shape}")
+    with np.errstate(over="ignore"):
+        array = array.astype(np.float32, copy=False)
+    _check_costs(name, array)
+    return array
+
+
+def _check_costs(name: str, costs: Array) -> None:
+    for offset, piece in chunks(costs):
+        if not piece.min() > -np.inf:
+            at = int(np.argmin(piece > -np.inf))
+            raise FstError(
+                f"{name}[{offset + at}] is {piece[at]}; a cost is a number or +inf, never NaN or -inf"
+            )

@@ -1,0 +1,62 @@
+"""Symbol tables: the names of labels."""
+
+import operator
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
+
+from fstcore.errors import FstError, quoted
+from fstcore.limits import MAX_LABEL
+
+EPSILON = "<eps>"
+
+
+class SymbolTable(Mapping[str, int]):
+    """An immutable map from symbol to label. Label 0 is epsilon, whatever its name.
+
+    As in OpenFst, a repeated symbol keeps its first label, and two symbols may share a label.
+    """
+
+    def __init__(self, labels: Mapping[str, int] | Iterable[tuple[str, int]]) -> None:
+        self._labels: dict[str, int] = {}
+        for symbol, label in labels.items() if isinstance(labels, Mapping) else labels:
+            if not isinstance(symbol, str):
+                raise FstError(f"a symbol table maps strings to labels, and {symbol!r} is not a string")
+            if not 0 <= operator.index(label) <= MAX_LABEL:
+                raise FstError(f"symbol {quoted(symbol)} has label {label}; labels run from 0 to {MAX_LABEL}")
+            self._labels.setdefault(symbol, int(label))
+
+    @classmethod
+    def from_symbols(cls, symbols: Iterable[str]) -> "SymbolTable":
+        """Number distinct symbols from 1 in order of first mention, with "<eps>" as 0."""
+        return cls((symbol, label) for label, symbol in enumerate(dict.fromkeys([EPSILON, *symbols])))
+
+    def __getitem__(self, symbol: str) -> int:
+        return self._labels[symbol]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._labels)
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+    def __repr__(self) -> str:
+        return f"<SymbolTable of {len(self)} symbols>"
+
+    @cached_property
+    def _names(self) -> dict[int, str]:
+        return {label: symbol for symbol, label in reversed(self._labels.items())}
+
+    @cached_property
+    def _normalised(self) -> dict[str, int]:
+        return {unicodedata.normalize("NFC", s): label for s, label in reversed(self._labels.items())}
+
+    def name(self, label: int) -> str:
+        """Return the first symbol of a label, or its number if it has none."""
+        name = self._names.get(label)
+        return str(label) if name is None else name
+
+    def find(self, symbol: str) -> int:
+        """Return the label of a symbol in any Unicode form, or -1."""
+        label = self._labels.get(symbol)
+        return self._normalised.get(unicodedata.normalize("NFC", symbol), -1) if label is None else label

@@ -1,0 +1,170 @@
+"""From text to labels and back."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from fstcore.errors import FstError, quoted
+from fstcore.limits import MAX_LABEL
+from fstcore.symbols import SymbolTable
+
+TOKEN_KINDS = ("words", "chars", "bytes", "text")
+
+_SPACE_NAMES = ("<space>", "<SPACE>")
+_ASCII_WORD = re.compile(r"[^ \t\r\n]+")
+# Models record this rule by the name "text", so it must never change.
+_TEXT_TOKEN = re.compile(r"\d+(?:[.,]\d+)+|\w+(?:-\w+)*'?|\S")
+
+
+@dataclass(frozen=True)
+class TextRules:
+    """How a model wants its input split, and what to do with unseen tokens."""
+
+    tokens: str = "words"
+    unknown: str | None = None  # the input symbol that stands in for unseen tokens
+    copy_unknown: bool = False  # write the unseen token where its arc writes `unknown`
+
+    def __post_init__(self) -> None:
+        if self.tokens not in TOKEN_KINDS:
+            raise FstError(f"tokens={self.tokens!r} is not one of {', '.join(TOKEN_KINDS)}")
+        if not isinstance(self.unknown, str | None):
+            raise FstError(f"unknown={self.unknown!r} is not a symbol; give it as a string")
+
+
+def split_text(line: str) -> list[str]:
+    """Split raw prose: lower case, punctuation apart, an apostrophe kept with the word before it."""
+    line = unicodedata.normalize("NFC", line.replace("\u00ad", "").replace("\u2019", "'").lower())
+    return _TEXT_TOKEN.findall(line)
+
+
+def _names_bytes(symbols: SymbolTable | None) -> bool:
+    """Tell whether labels are byte values, as they are with no table or with one such as pynini's."""
+    if symbols is None:
+        return True
+    printable = [(symbol, label) for symbol, label in symbols.items() if 32 < label < 127]
+    return bool(printable) and all(symbol == chr(label) for symbol, label in printable)
+
+
+class Tokenizer:
+    """Splits lines into tokens and labels them. A token that the table lacks gets label -1."""
+
+    def __init__(self, symbols: SymbolTable | None, kind: str) -> None:
+        self.symbols, self.kind = symbols, kind
+        self._known = {} if symbols is None else dict(symbols.items())
+        for name in _SPACE_NAMES:
+            if kind == "chars" and name in self._known:
+                self._known.setdefault(" ", self._known[name])
+
+    def split(self, line: str) -> list[str]:
+        if self.kind == "words":
+            return self._split_words(line)
+        if self.kind == "text":
+            return split_text(line)
+        if self.kind == "bytes":
+            return [_byte_name(byte) for byte in _utf8(line)]
+        if self.symbols is None:
+            return list(line)
+        tokens = self._longest_match(line)
+        for form in ("NFC", "NFD"):
+            if not all(map(self._known.__contains__, tokens)):
+                other = self._longest_match(unicodedata.normalize(form, line))
+                if all(map(self._known.__contains__, other)):
+                    return other
+        return tokens
+
+    def encode(self, line: str) -> list[int]:
+        if self.kind == "bytes":
+            return list(_utf8(line)) if self._plain_bytes else self.label(self.split(line))
+        if self.kind == "chars" and self.symbols is None:
+            return [ord(character) or -1 for character in line]
+        return self.label(self.split(line))
+
+    def label(self, tokens: Sequence[str]) -> list[int]:
+        try:
+            return list(map(self._known.__getitem__, tokens))
+        except KeyError:
+            return [self._known[token] if token in self._known else self._find(token) for token in tokens]
+
+    def stand_in(self, symbol: str) -> int:
+        """Return the label of the symbol that stands in for unseen tokens."""
+        (label,) = self.label([symbol])
+        if label <= 0:
+            raise FstError(f"the unknown-word symbol {quoted(symbol)} is not an input symbol of the model")
+        return label
+
+    def _find(self, token: str) -> int:
+        if self.symbols is not None:
+            return self.symbols.find(token)
+        if self.kind in ("chars", "bytes") and len(token) == 1:
+            return ord(token)
+        is_number = token.isascii() and token.isdigit() and len(token) <= 10
+        return int(token) if is_number and int(token) <= MAX_LABEL else -1
+
+    @cached_property
+    def _plain_bytes(self) -> bool:
+        return _names_bytes(self.symbols)
+
+    @cached_property
+    def _split_words(self) -> Callable[[str], list[str]]:
+        # A no-break or ideographic space splits words, unless the model has symbols that hold one.
+        return _ASCII_WORD.findall if re.search(r"[^\S \t\r\n]", "".join(self._known)) else str.split
+
+    @cached_property
+    def _lengths(self) -> dict[str, list[int]]:
+        """The lengths of the multi-character symbols that begin with each character, longest first."""
+        lengths: dict[str, set[int]] = {}
+        for symbol, label in self._known.items():
+            if len(symbol) > 1 and label:
+                lengths.setdefault(symbol[0], set()).add(len(symbol))
+        return {first: sorted(sizes, reverse=True) for first, sizes in lengths.items()}
+
+    def _longest_match(self, line: str) -> list[str]:
+        if self._lengths.keys().isdisjoint(line):
+            return list(line)
+        tokens, at = [], 0
+        while at < len(line):
+            pieces = (line[at : at + size] for size in self._lengths.get(line[at], ()))
+            tokens.append(next((piece for piece in pieces if self._known.get(piece)), line[at]))
+            at += len(tokens[-1])
+        return tokens
+
+
+class Speller:
+    """Writes output labels as text."""
+
+    def __init__(self, symbols: SymbolTable | None, kind: str) -> None:
+        self._bytes = kind == "bytes" and _names_bytes(symbols)
+        self._symbols = symbols
+        self.separator = "" if kind in ("chars", "bytes") else " "
+
+    def pieces(self, labels: list[int]) -> list[str]:
+        if self._symbols is None:
+            return list(map(str if self.separator else _character, labels))
+        names = list(map(self._symbols.name, labels))
+        return names if self.separator else [" " if name in _SPACE_NAMES else name for name in names]
+
+    def spell(self, labels: list[int]) -> str:
+        if not self._bytes:
+            return self.separator.join(self.pieces(labels))
+        try:
+            data = bytes(labels)
+        except ValueError:  # pynini's generated labels lie past 255
+            data = b"".join(bytes([label]) if label < 256 else self._bracket(label) for label in labels)
+        return data.decode(errors="backslashreplace")
+
+    def _bracket(self, label: int) -> bytes:
+        return _utf8(f"[{label if self._symbols is None else self._symbols.name(label)}]")
+
+
+def _utf8(text: str) -> bytes:
+    return text.encode(errors="surrogatepass")
+
+
+def _byte_name(byte: int) -> str:
+    return chr(byte) if byte < 128 else f"<0x{byte:02x}>"
+
+
+def _character(label: int) -> str:
+    return chr(label) if label < 0xD800 or 0xE000 <= label < 0x110000 else f"[{label}]"
