@@ -1,0 +1,145 @@
+"""Reading and writing machines. Formats are told by content on reading, and by name on writing."""
+
+import mmap
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from fstcore.errors import FormatError, FstError
+from fstcore.formats import carmel, far, native, openfst
+from fstcore.formats.files import FilePath, as_utf8, atomic_write, read_bytes, reporting
+from fstcore.formats.symbols import read_symbols
+from fstcore.formats.text import read_text
+from fstcore.formats.text_writer import write_att
+from fstcore.fst import Fst, as_symbols
+from fstcore.symbols import SymbolTable
+
+FORMATS = ("native", "text", "openfst", "carmel")
+
+_SUFFIXES = {".txt": "text", ".att": "text", ".fst": "openfst", ".carmel": "carmel", ".wfst": "carmel"}
+_OTHER_TOOLS = {
+    b"HFST\0": "an HFST binary; export it with hfst-fst2txt",
+    b"##foma-net": 'a foma binary; export it with foma\'s "write att"',
+    b"LTTB": "an lttoolbox binary; export it with lt-print",
+    b"\\data\\": "an ARPA language model; convert it with Kaldi's arpa2fst or OpenGrm's ngramread",
+}
+
+
+def read(
+    path: FilePath | Any,
+    isymbols: FilePath | Mapping[str, int] | None = None,
+    osymbols: FilePath | Mapping[str, int] | None = None,
+    acceptor: bool | None = None,
+    weights: str = "cost",
+    *,
+    key: str | None = None,
+    encoding: str | None = None,
+) -> Fst:
+    """Read a machine from a file in any supported format, or from a pynini or pywrapfst object.
+
+    `acceptor` and `weights` ("cost" or "prob") describe AT&T text. `key` picks a machine from an archive.
+    Symbol tables are files or mappings, and take the place of any that the file embeds.
+    """
+    _check_weights(weights)
+    inputs, outputs = _symbols(isymbols, encoding), _symbols(osymbols, encoding)
+    if not isinstance(path, str | os.PathLike):
+        return _with_symbols(as_fst(path), inputs, outputs)
+    data = load(path)
+    if data[:4] in far.MAGICS:
+        fst = far.read_far(bytes(data), path, key)
+    elif data[:4] == openfst.MAGIC:
+        fst = openfst.read_openfst(openfst.Cursor(bytes(data), path))
+    elif len(data) and native.MAGIC.startswith(data[:8]):
+        fst = native.read_native(data, path)[0]
+    else:
+        for magic, what in _OTHER_TOOLS.items():
+            if data[:32].lstrip().startswith(magic):
+                raise FormatError(path, f"this is {what}")
+        text = as_utf8(bytes(data), path, encoding)
+        if not carmel.looks_like_carmel(text):
+            return read_text(text, path, inputs, outputs, acceptor, weights, key)
+        if inputs is not None or outputs is not None:
+            raise FormatError(path, "a Carmel file names its own symbols; leave out the symbol tables")
+        fst, weights = carmel.read_carmel(text, path), "cost"
+    if key is not None and data[:4] not in far.MAGICS:
+        raise FormatError(path, "this file holds one machine and is no archive; leave out --key")
+    if weights != "cost":
+        raise FormatError(path, "a binary file holds costs; leave out --weights prob")
+    return _with_symbols(fst, inputs, outputs)
+
+
+def write(
+    fst: Fst | Any,
+    path: FilePath,
+    format: str | None = None,
+    *,
+    weights: str = "cost",
+    acceptor: bool = False,
+) -> None:
+    """Write a machine atomically, as "native", "text", "openfst" or "carmel".
+
+    By default .txt and .att mean text, .fst means OpenFst, .carmel and .wfst mean Carmel, and any other
+    name means native. A further .gz compresses the file. `weights` and `acceptor` apply to text.
+    """
+    fst = as_fst(fst)
+    _check_weights(weights)
+    format = format or format_of(path)
+    if format not in FORMATS:
+        raise FstError(f"format={format!r} is not one of {', '.join(FORMATS)}")
+    if format == "native":
+        native.write_native(fst, path)
+    elif fst.channel is not None:
+        raise FormatError(
+            path,
+            "only the native format holds a model of two factors; name the file .fstc, or write one part "
+            "with fstcore convert --part model|channel|composed",
+        )
+    elif format == "text":
+        write_att(fst, path, weights, acceptor)
+    elif format == "carmel":
+        carmel.write_carmel(fst, path)
+    else:
+        with atomic_write(path) as file:
+            file.writelines(openfst.openfst_bytes(fst))
+
+
+def format_of(path: FilePath) -> str:
+    return _SUFFIXES.get(os.path.splitext(os.fspath(path).removesuffix(".gz"))[1].lower(), "native")
+
+
+def as_fst(machine: Fst | Any) -> Fst:
+    """Return an Fst as it is, and convert a pynini or pywrapfst object."""
+    if isinstance(machine, Fst):
+        return machine
+    if not hasattr(machine, "write_to_string"):
+        raise FstError(
+            f"expected an Fst or a pynini machine, not a {type(machine).__name__}; fstcore.read opens files"
+        )
+    return openfst.read_openfst(openfst.Cursor(machine.write_to_string(), "the OpenFst object"))
+
+
+def load(path: FilePath) -> bytes | mmap.mmap:
+    """Map a native file, and read any other."""
+    if os.path.isfile(path):
+        with reporting(path), open(path, "rb") as file:
+            if file.read(len(native.MAGIC)) == native.MAGIC:
+                return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    return read_bytes(path)
+
+
+def _check_weights(weights: str) -> None:
+    if weights not in ("cost", "prob"):
+        raise FstError(f'weights={weights!r} is neither "cost" nor "prob"')
+
+
+def _symbols(table: FilePath | Mapping[str, int] | None, encoding: str | None) -> SymbolTable | None:
+    return read_symbols(table, encoding) if isinstance(table, str | os.PathLike) else as_symbols(table)
+
+
+def _with_symbols(fst: Fst, isymbols: SymbolTable | None, osymbols: SymbolTable | None) -> Fst:
+    if isymbols is not None and fst.channel is not None:
+        fst = replace(fst, channel=replace(fst.channel, isymbols=isymbols))
+    elif isymbols is not None:
+        fst = replace(fst, isymbols=isymbols)
+    return fst if osymbols is None else replace(fst, osymbols=osymbols)

@@ -1,0 +1,118 @@
+"""Reading files as people save them, and writing them so that nothing is lost."""
+
+import codecs
+import gzip
+import os
+import stat
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import IO, Any
+
+from fstcore.errors import FormatError, FstError, quoted
+
+FilePath = str | os.PathLike[str]
+
+GZIP_MAGIC = b"\x1f\x8b"
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@contextmanager
+def reporting(path: object) -> Iterator[None]:
+    """Turn what the system or gzip raises about a file into an error that names it."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise FormatError(path, f"the gzip data is truncated or damaged ({error})") from None
+    except OSError as error:
+        raise FormatError(path, error.strerror or str(error)) from None
+
+
+def read_bytes(path: FilePath) -> bytes:
+    """Return a file's content, unpacked if it is gzipped."""
+    with reporting(path), open(path, "rb") as file:
+        data = file.read()
+        return gzip.decompress(data) if data.startswith(GZIP_MAGIC) else data
+
+
+def detect_encoding(head: bytes, encoding: str | None) -> str:
+    """Return the encoding that a text marks, else the one asked for, else UTF-8 or unmarked UTF-16."""
+    if encoding is not None:
+        try:
+            "".encode(encoding)
+        except LookupError:
+            raise FstError(f"there is no text encoding {quoted(encoding)}") from None
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    if encoding is not None and codecs.lookup(encoding).name != "utf-16":
+        return encoding
+    even, odd = head[:4096:2].count(0), head[1:4096:2].count(0)
+    if encoding is not None or max(even, odd) * 4 > len(head[:4096]) > 8 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
+
+
+def undecodable(path: object, error: UnicodeDecodeError, lines_before: int = 0) -> FormatError:
+    line = lines_before + error.object[: error.start].decode(error.encoding, "replace").count("\n") + 1
+    cause = f"byte 0x{error.object[error.start]:02x} is not {error.encoding.upper()} text"
+    return FormatError(path, f"{cause}; name the file's encoding, as in --encoding cp1252", line)
+
+
+def as_utf8(data: bytes, path: object, encoding: str | None) -> bytes:
+    """Return a text file as UTF-8 with no byte-order mark and with LF line ends."""
+    encoding = detect_encoding(data, encoding)
+    if encoding != "utf-8" or not data.isascii():
+        try:
+            data = data.decode(encoding).replace("\n\ufeff", "\n").encode()
+        except UnicodeDecodeError as error:
+            if encoding == "utf-8" and b"\0" in data:
+                raise FormatError(path, "this is binary data, in no format that fstcore reads") from None
+            raise undecodable(path, error) from None
+    if b"\0" in data:
+        line = data.count(b"\n", 0, data.index(b"\0")) + 1
+        raise FormatError(path, "a NUL byte: this is binary data, or text that needs --encoding", line)
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.removesuffix(b"\x1a")  # the end-of-file mark of old Windows tools
+
+
+@contextmanager
+def atomic_write(path: FilePath) -> Iterator[IO[bytes]]:
+    """Yield a file that takes the place of `path` only once it is whole. A name in .gz is gzipped."""
+    with reporting(path):
+        if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device cannot be replaced
+            with open(path, "wb") as stream:
+                yield stream
+            return
+        destination = os.path.realpath(path)
+        partial = os.path.join(os.path.dirname(destination), f".fstcore-{os.urandom(6).hex()}.partial")
+        try:
+            with open(partial, "xb") as file:
+                if os.fspath(path).endswith(".gz"):
+                    packed: Any
+                    with gzip.GzipFile("", "wb", 6, file, mtime=0) as packed:
+                        yield packed
+                else:
+                    yield file
+                file.flush()
+                os.fsync(file.fileno())
+            with suppress(FileNotFoundError):
+                os.chmod(partial, stat.S_IMODE(os.stat(destination).st_mode))
+            os.replace(partial, destination)
+        finally:
+            with suppress(OSError):
+                os.unlink(partial)
+
+
+def write_text(path: FilePath, text: str) -> None:
+    with atomic_write(path) as file:
+        file.write(text.encode())

@@ -1,0 +1,141 @@
+"""The native file: checked arrays that are used in place. docs/formats.md gives the layout."""
+
+import json
+import mmap
+import struct
+import zlib
+from dataclasses import asdict
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from fstcore.arrays import Array, chunks, release, starts_of
+from fstcore.errors import FormatError, FstError
+from fstcore.formats.files import FilePath, atomic_write
+from fstcore.fst import ARRAY_TYPES, Fst
+from fstcore.symbols import SymbolTable
+from fstcore.tokens import TextRules
+
+MAGIC = b"FSTCORE\0"
+VERSION = 1
+
+_PREFIX = struct.Struct("<8sIIQ")  # magic, version, CRC-32 of the header, length of the header
+_ALIGNMENT = 64
+_SYMBOL_TYPES = {"labels": "<i4", "starts": "<i8", "text": "u1"}
+
+
+def _padded(size: int) -> int:
+    return size + -size % _ALIGNMENT
+
+
+def _checksum(array: Array) -> int:
+    """Add up the bytes as 64-bit words. Unlike a CRC, this runs at the speed of memory."""
+    data = array.view(np.uint8)
+    whole = len(data) - len(data) % 8
+    total = sum(int(piece.sum()) for _, piece in chunks(data[:whole].view("<u8")))
+    return (total + int.from_bytes(data[whole:].tobytes(), "little")) % 2**64
+
+
+def write_native(fst: Fst, path: FilePath, notes: dict[str, Any] | None = None) -> None:
+    """Write a model, with its channel, and any JSON `notes` (a checkpoint's progress)."""
+    arrays: list[Array] = []
+
+    def place(array: Array) -> dict[str, int]:
+        offset = sum(_padded(earlier.nbytes) for earlier in arrays)
+        arrays.append(array)
+        return {"offset": offset, "count": len(array), "sum": _checksum(array)}
+
+    def place_symbols(symbols: SymbolTable | None) -> dict[str, Any] | None:
+        if symbols is None:
+            return None
+        names = [symbol.encode(errors="surrogatepass") for symbol in symbols]
+        return {
+            "labels": place(np.array(list(symbols.values()), "<i4")),
+            "starts": place(starts_of(list(map(len, names)))),
+            "text": place(np.frombuffer(b"".join(names), np.uint8)),
+        }
+
+    def describe(machine: Fst) -> dict[str, Any]:
+        return {
+            "states": machine.num_states,
+            "start": machine.start,
+            "arrays": {name: place(getattr(machine, name)) for name in ARRAY_TYPES},
+            "isymbols": place_symbols(machine.isymbols),
+            "osymbols": place_symbols(machine.osymbols),
+            "text": asdict(machine.text),
+            "channel": None if machine.channel is None else describe(machine.channel),
+        }
+
+    model = describe(fst)
+    size = sum(_padded(array.nbytes) for array in arrays)
+    header = json.dumps({"model": model, "bytes": size, "notes": notes or {}}).encode()
+    header = header.ljust(_padded(_PREFIX.size + len(header)) - _PREFIX.size)
+    with atomic_write(path) as file:
+        file.write(_PREFIX.pack(MAGIC, VERSION, zlib.crc32(header), len(header)) + header)
+        for array in arrays:
+            for _, piece in chunks(array):
+                file.write(piece.tobytes())
+            file.write(bytes(-array.nbytes % _ALIGNMENT))
+
+
+def read_native(data: bytes | mmap.mmap, path: object) -> tuple[Fst, dict[str, Any]]:
+    """Return the model, whose arrays are views of `data`, and the file's notes."""
+    if len(data) < _PREFIX.size:
+        raise FormatError(path, f"the file is truncated: it ends at byte {len(data)}, inside the header")
+    _, version, crc, length = _PREFIX.unpack_from(data)
+    if version != VERSION:
+        raise FormatError(
+            path, f"this is native format {version}, and this fstcore reads {VERSION}; upgrade it"
+        )
+    body = _PREFIX.size + length
+    if body > len(data):
+        raise FormatError(path, f"the file is truncated: it ends at byte {len(data)}, inside the header")
+    if zlib.crc32(data[_PREFIX.size : body]) != crc or body % _ALIGNMENT:
+        raise FormatError(path, "the file is damaged: the header fails its checksum")
+
+    def load(entries: dict[str, Any], types: dict[str, str]) -> dict[str, Any]:
+        arrays = {}
+        for name, dtype in types.items():
+            offset, count = entries[name]["offset"], entries[name]["count"]
+            if min(offset, count) < 0 or offset % _ALIGNMENT:
+                raise FstError(f"the array {name} is out of place")
+            arrays[name] = np.frombuffer(data, dtype, count, body + offset)
+            if _checksum(arrays[name]) != entries[name]["sum"]:
+                raise FstError(f"the array {name}, at byte {body + offset}, fails its checksum")
+        return arrays
+
+    def load_symbols(entries: dict[str, Any] | None) -> SymbolTable | None:
+        if entries is None:
+            return None
+        labels, starts, text = load(entries, _SYMBOL_TYPES).values()
+        blob = text.tobytes()
+        names = [blob[first:last].decode(errors="surrogatepass") for first, last in pairwise(starts.tolist())]
+        return SymbolTable(zip(names, labels.tolist(), strict=True))
+
+    def load_machine(entry: dict[str, Any]) -> Fst:
+        if type(entry["states"]) is not int or type(entry["start"]) is not int:
+            raise FstError("the states are not whole numbers")
+        if entry["states"] > 2**24 + 2 * len(data):
+            raise FstError(f"it claims {entry['states']} states, far more than it has arcs for")
+        return Fst(
+            entry["states"],
+            entry["start"],
+            **load(entry["arrays"], ARRAY_TYPES),
+            isymbols=load_symbols(entry["isymbols"]),
+            osymbols=load_symbols(entry["osymbols"]),
+            channel=None if entry["channel"] is None else load_machine(entry["channel"]),
+            text=TextRules(**entry["text"]),
+        )
+
+    try:
+        header = json.loads(data[_PREFIX.size : body])
+        size = body + header["bytes"]
+        if size == len(data):
+            fst = load_machine(header["model"])
+            release(fst.source)
+            return fst, dict(header["notes"])
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
+        raise FormatError(path, f"the file is damaged: {error}") from None
+    state = "truncated" if len(data) < size else "damaged"
+    raise FormatError(path, f"the file is {state}: it has {len(data)} bytes, and its header says {size}")

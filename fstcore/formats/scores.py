@@ -1,0 +1,32 @@
+"""Emissions in NumPy's .npy and .npz files."""
+
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from tokenize import TokenError
+
+import numpy as np
+
+from fstcore.arrays import Array
+from fstcore.errors import FormatError
+from fstcore.formats.files import FilePath, reporting
+
+
+def holds_scores(path: FilePath) -> bool:
+    if not os.path.isfile(path):  # looking into a pipe would consume it
+        return False
+    with reporting(path), open(path, "rb") as file:
+        return file.read(6).startswith((b"\x93NUMPY", b"PK\x03\x04", b"PK\x05\x06"))
+
+
+def read_scores(path: FilePath) -> Iterator[tuple[str | None, Array]]:
+    """Yield each input with its name in the archive, if any. An array of three axes is several inputs."""
+    try:
+        loaded = np.load(path, mmap_mode="r", allow_pickle=False)
+        for name in [None] if isinstance(loaded, np.ndarray) else loaded.files:
+            array = np.asarray(loaded if name is None else loaded[name])
+            for matrix in array if array.ndim == 3 else [array]:
+                yield name, matrix
+    except (ValueError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error, TokenError) as error:
+        raise FormatError(path, f"this is not a whole .npy or .npz file of numbers ({error})") from None
