@@ -1,0 +1,1 @@
+"""Operations that make one machine, or a drawing, from others."""
