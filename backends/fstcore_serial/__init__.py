@@ -1,0 +1,112 @@
+"""The `serial` backend: the paper's Algorithms 1 and 2 in plain NumPy, over float64 costs.
+
+It is the reference that the other backends are read against. `join` is the semiring's sum: the minimum
+for Viterbi, and log-add-exp for forward and backward. Best paths are read back from the scores by the
+core, so no back-pointers are kept.
+"""
+
+import numpy as np
+
+from fstcore.arrays import Array, ranges, starts_of
+from fstcore.backend import ALGORITHMS, FEATURES, Backend, Batch, Column, CountSums, LabelSets, Status, Totals
+from fstcore_serial.closure import follow_epsilons
+from fstcore_serial.semiring import LOG, TROPICAL, Semiring, extend
+
+
+class SerialBackend(Backend):
+    supports = frozenset(ALGORITHMS + FEATURES)
+
+    @classmethod
+    def status(cls) -> Status:
+        return Status(True, f"NumPy {np.__version__}, one thread")
+
+    def columns(self, sets: LabelSets, rows: Array, kind: str) -> list[Column]:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            if kind == "backward":
+                return self._backward(sets, rows)
+            return self._forward(sets, rows, TROPICAL if kind == "best" else LOG)
+
+    def forward(self, batch: Batch) -> Totals:
+        totals = Totals.blank(len(batch))
+        for i in range(len(batch)):
+            alpha = self.columns(batch.sets, batch.rows_of(i), "forward")
+            totals.costs[i] = LOG.total(extend(alpha[-1].costs, self.fst.stop_costs[alpha[-1].states]))
+            totals.reached[i] = sum(len(column.states) > 0 for column in alpha[1:])
+        return totals
+
+    def backward(self, batch: Batch) -> Array:
+        start = np.array([self.fst.start])
+        firsts = (self.columns(batch.sets, batch.rows_of(i), "backward")[0] for i in range(len(batch)))
+        return np.array([beta.costs_of(start)[0] for beta in firsts])
+
+    def counts(self, batch: Batch, sums: CountSums) -> Array:
+        return np.array([self._count(batch.sets, batch.rows_of(i), sums) for i in range(len(batch))])
+
+    def _arcs(self, sets: LabelSets, row: int) -> tuple[Array | slice, Array | int]:
+        """Return the arcs that a step reads (R[a] to R[a + 1] for each label a), and the entry of each."""
+        entries, offsets = sets.entries(row), self.fst.offsets
+        slots = sets.slot[entries]
+        if len(slots) == 1:
+            return slice(offsets[slots[0]], offsets[slots[0] + 1]), entries.start
+        first, last = offsets[slots], offsets[slots + 1]
+        return ranges(first, last), np.arange(entries.start, entries.stop).repeat(last - first)
+
+    def _step(self, scores: Array, sets: LabelSets, row: int, semiring: Semiring) -> Array:
+        """Return the scores after one step (Algorithm 1, the loop over k)."""
+        fst, groups = self.fst, self.fst.groups
+        arcs, entry = self._arcs(sets, row)
+        slots = sets.slot[sets.entries(row)]
+        group = ranges(groups.of_slot[slots], groups.of_slot[slots + 1])
+        arriving = extend(scores.take(fst.source[arcs]), fst.cost[arcs])
+        if not sets.plain:
+            arriving = extend(arriving, sets.cost[entry])
+        after = np.full(fst.num_states, np.inf)
+        joined = semiring.join_runs(arriving, starts_of(groups.starts[group + 1] - groups.starts[group])[:-1])
+        semiring.join_at(after, groups.target[group], joined)
+        return after
+
+    def _forward(self, sets: LabelSets, rows: Array, semiring: Semiring) -> list[Column]:
+        scores = np.full(self.fst.num_states, np.inf)
+        scores[self.fst.start] = 0.0
+        columns = [Column.from_dense(follow_epsilons(scores, self.epsilons, semiring))]
+        for row in rows:
+            scores = follow_epsilons(self._step(scores, sets, row, semiring), self.epsilons, semiring)
+            columns.append(Column.from_dense(scores))
+        return columns
+
+    def _backward(self, sets: LabelSets, rows: Array) -> list[Column]:
+        fst = self.fst
+        scores = follow_epsilons(fst.stop_costs.copy(), self.epsilons, LOG, backward=True)
+        columns = [Column.from_dense(scores)]
+        for row in rows[::-1]:
+            arcs, entry = self._arcs(sets, row)
+            leaving = extend(scores[fst.target[arcs]], fst.cost[arcs] + sets.cost[entry])
+            scores = np.full(fst.num_states, np.inf)
+            LOG.join_at(scores, fst.source[arcs], leaving)
+            columns.append(Column.from_dense(follow_epsilons(scores, self.epsilons, LOG, backward=True)))
+        return columns[::-1]
+
+    def _count(self, sets: LabelSets, rows: Array, sums: CountSums) -> float:
+        """Add alpha x weight x beta / Z for each arc at each position (Algorithm 2), and return Z's cost."""
+        fst = self.fst
+        alpha, beta = self.columns(sets, rows, "forward"), self.columns(sets, rows, "backward")
+        total = float(beta[0].costs_of(np.array([fst.start]))[0])
+        if not np.isfinite(total):
+            return total
+
+        def posteriors(arcs: Array | slice, before: int, after: int, extra: Array | float) -> Array:
+            ends = extend(
+                alpha[before].dense(fst.num_states)[fst.source[arcs]],
+                beta[after].dense(fst.num_states)[fst.target[arcs]],
+            )
+            return np.exp(total - extend(extend(ends, fst.cost[arcs]), extra))
+
+        for t, row in enumerate(rows):
+            arcs, entry = self._arcs(sets, row)
+            used = posteriors(arcs, t, t + 1, sets.cost[entry])
+            sums.arcs[arcs] += used
+            np.add.at(sums.entries, np.broadcast_to(entry, used.shape), used)
+        for t in range(len(alpha) if fst.num_epsilons else 0):
+            sums.arcs[: fst.num_epsilons] += posteriors(slice(fst.num_epsilons), t, t, 0.0)
+        sums.finals += np.exp(total - extend(alpha[-1].dense(fst.num_states), fst.stop_costs))
+        return total

@@ -1,0 +1,31 @@
+"""Fast, exact decoding of weighted finite-state transducers."""
+
+from fstcore.decoding.decoder import Decoder
+from fstcore.decoding.emissions import ConfusionNetwork, Emissions
+from fstcore.decoding.results import Counts, Path
+from fstcore.errors import BackendError, CycleError, FormatError, FstError
+from fstcore.formats import read, write
+from fstcore.fst import Fst
+from fstcore.operations.compose import compose
+from fstcore.operations.invert import invert
+from fstcore.symbols import SymbolTable
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BackendError",
+    "ConfusionNetwork",
+    "Counts",
+    "CycleError",
+    "Decoder",
+    "Emissions",
+    "FormatError",
+    "Fst",
+    "FstError",
+    "Path",
+    "SymbolTable",
+    "compose",
+    "invert",
+    "read",
+    "write",
+]

@@ -1,0 +1,166 @@
+"""The protocol that backends implement. docs/backends.md shows how to write one.
+
+A backend holds numerical passes and nothing else. It gets a checked `Fst` with at least one state, and
+batches whose indices are in range. A cost of inf means no path, and -inf means that an epsilon cycle on
+an accepting path has no answer.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, TypeVar
+
+import numpy as np
+
+from fstcore.arrays import Array, starts_of
+from fstcore.batch import Batch, LabelSets
+from fstcore.epsilon import Epsilons
+from fstcore.fst import Fst
+from fstcore.trellis import Column, Trellis
+
+__all__ = [
+    "ALGORITHMS",
+    "FEATURES",
+    "Backend",
+    "Batch",
+    "BestPaths",
+    "Column",
+    "CountSums",
+    "Epsilons",
+    "LabelSets",
+    "Status",
+    "Team",
+    "Totals",
+]
+
+T = TypeVar("T")
+
+ALGORITHMS = ("viterbi", "forward", "backward", "counts", "nbest", "tables")
+FEATURES = ("channel", "emissions", "epsilons", "epsilon cycles")
+
+
+class Status(NamedTuple):
+    """Whether a backend can run here. `detail` says on what, or why not and how to mend that."""
+
+    available: bool
+    detail: str
+
+
+class Totals(NamedTuple):
+    costs: Array  # float64, for each input
+    reached: Array  # the number of steps that some path reads; used only where there is no path
+
+    @classmethod
+    def blank(cls, size: int) -> "Totals":
+        return cls(np.full(size, np.inf), np.zeros(size, np.int64))
+
+
+class BestPaths(NamedTuple):
+    """The best path of each input. The core adds up the arcs, so any finite cost marks a path as found."""
+
+    costs: Array
+    reached: Array
+    arcs: list[Array]
+
+    @classmethod
+    def blank(cls, size: int) -> "BestPaths":
+        return cls(*Totals.blank(size), [np.zeros(0, np.int64)] * size)
+
+    def put(self, indices: Array, part: "BestPaths") -> None:
+        """Store the paths of some of the inputs."""
+        self.costs[indices], self.reached[indices] = part.costs, part.reached
+        for index, arcs in zip(indices.tolist(), part.arcs, strict=True):
+            self.arcs[index] = arcs
+
+    def flat(self) -> tuple[Array, Array]:
+        """Return the offsets of the paths, and their arcs end to end."""
+        return starts_of(list(map(len, self.arcs))), np.concatenate(self.arcs)
+
+
+@dataclass
+class CountSums:
+    """Float64 arrays that a backend adds expected counts to. Inputs without a finite total add nothing."""
+
+    arcs: Array  # for each arc
+    finals: Array  # for each state
+    entries: Array  # for each entry of the batch's label sets
+
+    def zeros_like(self) -> "CountSums":
+        return CountSums(*(np.zeros(len(part)) for part in (self.arcs, self.finals, self.entries)))
+
+
+class Team:
+    """The processes that run a command together. This one is a single process."""
+
+    rank = 0
+    size = 1
+
+    def broadcast(self, value: T) -> T:
+        """Return the value that rank 0 gave."""
+        return value
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Run a block with no communication in it. If it fails on one rank, it fails on all."""
+        yield
+
+    def map(self, function: Callable[[int], T], work: Sequence[int] | Array) -> list[T]:
+        """Return function(i) for each i on every rank, sharing out the calls by their `work`."""
+        return [function(index) for index in range(len(work))]
+
+
+class Backend:
+    """Numerical passes over one machine. Methods may be called from several threads at once."""
+
+    #: The names in ALGORITHMS and FEATURES that work. An instance may narrow it.
+    supports: frozenset[str] = frozenset()
+    #: For a name that is not supported, the reason, if there is more to say than that.
+    refusals: ClassVar[dict[str, str]] = {}
+    #: Whether the backend spans the processes of an MPI job.
+    distributed = False
+
+    def __init__(self, fst: Fst, epsilons: Epsilons, threads: int | None = None) -> None:
+        self.fst, self.epsilons = fst, epsilons
+        self.team = Team()
+
+    @classmethod
+    def status(cls) -> Status:
+        return Status(True, "")
+
+    @classmethod
+    def default_team(cls) -> Team:
+        """Return the processes that a command runs on, before there is a machine."""
+        return Team()
+
+    def max_positions(self, algorithm: str) -> int:
+        """Return how many positions (steps, plus one for each input) a batch should hold at most."""
+        return 1 << 20
+
+    def viterbi(self, batch: Batch) -> BestPaths:
+        """Find best paths. By default they are read from `columns`."""
+        paths = BestPaths.blank(len(batch))
+        for index in range(len(batch)):
+            rows = batch.rows_of(index)
+            trellis = Trellis(self.fst, batch.sets, rows, self.columns(batch.sets, rows, "best"))
+            paths.costs[index], paths.reached[index] = trellis.cost, trellis.reached
+            if np.isfinite(paths.costs[index]):
+                paths.arcs[index] = np.array(trellis.best(1)[0].arcs, np.int64)
+        return paths
+
+    def forward(self, batch: Batch) -> Totals:
+        raise NotImplementedError
+
+    def backward(self, batch: Batch) -> Array:
+        raise NotImplementedError
+
+    def counts(self, batch: Batch, sums: CountSums) -> Array:
+        """Add the expected counts to `sums`, and return the total cost of each input."""
+        raise NotImplementedError
+
+    def columns(self, sets: LabelSets, rows: Array, kind: str) -> list[Column]:
+        """Return one input's scores at each position from 0 to len(rows).
+
+        `kind` is "forward" or "backward" for "tables", and "best" for "nbest". The last is the best cost
+        from the start, and may leave out states that are on no accepting path.
+        """
+        raise NotImplementedError

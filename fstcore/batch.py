@@ -1,0 +1,73 @@
+"""What backends read: inputs as sequences of steps, each step a weighted set of labels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fstcore.arrays import Array, find, frozen, owners, ranges, reduce_runs, starts_of
+
+
+@dataclass(frozen=True, eq=False)
+class LabelSets:
+    """Rows of weighted labels. Row r has the entries `starts[r]:starts[r + 1]`, in increasing `slot`.
+
+    Each row's cheapest entry costs 0; what was taken off is in `shift`, which backends ignore. An entry
+    may cost inf and a row may be empty. A decoder reuses one table for all strings, so a backend may
+    cache what it derives from a table by identity.
+    """
+
+    starts: Array
+    slot: Array
+    cost: Array
+    shift: Array
+    plain: bool = False  # row r is just slot r, and the last row is empty
+
+    @classmethod
+    def from_costs(cls, starts: Array, slot: Array, cost: Array, plain: bool = False) -> "LabelSets":
+        shift = reduce_runs(np.minimum, cost, starts, 0.0).astype(np.float64)
+        shift[shift == np.inf] = 0.0
+        cost = cost - np.repeat(shift, np.diff(starts))
+        return cls(frozen(starts, np.int64), frozen(slot, np.int32), frozen(cost), frozen(shift), plain)
+
+    def entries(self, row: int) -> slice:
+        return slice(int(self.starts[row]), int(self.starts[row + 1]))
+
+    def row_sums(self, of_slot: Array) -> Array:
+        """Add up a quantity of each slot, such as its number of arcs, over each row."""
+        return reduce_runs(np.add, of_slot[self.slot], self.starts, 0)
+
+    def find(self, rows: Array, slots: Array) -> Array:
+        """Return the entry of each slot in its row."""
+        return find(self._keys, (rows.astype(np.int64) << 32) | slots)
+
+    @cached_property
+    def _keys(self) -> Array:
+        return (owners(self.starts) << 32) | self.slot
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Inputs. Input i has the steps `starts[i]:starts[i + 1]`, and step t reads the set `rows[t]`."""
+
+    starts: Array
+    rows: Array
+    sets: LabelSets
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def lengths(self) -> Array:
+        return self.starts[1:] - self.starts[:-1]
+
+    def rows_of(self, index: int) -> Array:
+        return self.rows[self.starts[index] : self.starts[index + 1]]
+
+    def input_sums(self, of_row: Array) -> Array:
+        """Add up a quantity of each row over each input."""
+        return reduce_runs(np.add, of_row[self.rows], self.starts, 0)
+
+    def take(self, indices: Array) -> "Batch":
+        steps = ranges(self.starts[indices], self.starts[indices + 1])
+        return Batch(frozen(starts_of(self.lengths[indices])), frozen(self.rows[steps]), self.sets)

@@ -1,0 +1,1 @@
+"""From the inputs that users give to the results that they get, around a backend."""

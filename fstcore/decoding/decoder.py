@@ -1,0 +1,249 @@
+"""The decoder: one machine, one backend, and the algorithms over lists of inputs."""
+
+import inspect
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fstcore.arrays import Array, starts_of
+from fstcore.backend import Backend, BestPaths, CountSums
+from fstcore.decoding.encoding import Encoder, Input, Piece
+from fstcore.decoding.paths import DIVERGENT_CYCLE, NEGATIVE_CYCLE, PathWriter
+from fstcore.decoding.results import Counts, Path
+from fstcore.decoding.steps import Front
+from fstcore.epsilon import Epsilons
+from fstcore.errors import BackendError, CycleError, FstError
+from fstcore.formats import as_fst
+from fstcore.fst import Fst
+from fstcore.limits import MAX_NBEST, MAX_TABLE_CELLS
+from fstcore.registry import available_backend, name_of
+from fstcore.trellis import Trellis
+
+
+class Decoder:
+    """Decodes inputs with one machine. It is safe to call from several threads.
+
+    `channel` is a one-state table that stands in front of the machine and is never composed with it.
+    `channel`, `tokens` and `unknown` default to what the model records. Further keywords go to the
+    backend. Methods raise `CycleError` if an input's answer does not exist.
+    """
+
+    def __init__(
+        self,
+        fst: Fst | Any,
+        backend: str | type[Backend] = "auto",
+        channel: Fst | Any | None = None,
+        threads: int | None = None,
+        *,
+        tokens: str | None = None,
+        unknown: str | None = None,
+        **options: Any,
+    ) -> None:
+        self.fst = as_fst(fst)
+        self.channel = self.fst.channel if channel is None else as_fst(channel)
+        self.backend_name = name_of(backend)
+        chosen = available_backend(backend)
+        if threads is not None and (not isinstance(threads, int | np.integer) or threads < 1):
+            raise FstError(f"threads={threads!r} is not a positive whole number")
+        try:
+            inspect.signature(chosen).bind(None, None, threads, **options)
+        except TypeError as error:
+            raise BackendError(f"backend {self.backend_name} {error}") from None
+
+        model = self.fst if self.fst.num_states else replace(self.fst, num_states=1, start=0)
+        rules = self.fst.text
+        rules = replace(
+            rules, tokens=tokens or rules.tokens, unknown=rules.unknown if unknown is None else unknown
+        )
+        self._front = Front(model, self.channel)
+        self._encoder = Encoder(self._front, rules)
+        self._writer = PathWriter(self._encoder)
+        epsilons = Epsilons(model)
+        self.backend = chosen(model, epsilons, threads, **options)
+        needs = {
+            "channel": self.channel,
+            "epsilons": model.num_epsilons,
+            "epsilon cycles": epsilons.num_cycles,
+        }
+        self.require(*(name for name, needed in needs.items() if needed))
+
+    def require(self, *names: str) -> None:
+        """Raise BackendError unless the backend supports all these algorithms and features."""
+        for name in names:
+            if name not in self.backend.supports:
+                why = self.backend.refusals.get(name, "use the cpu backend")
+                raise BackendError(f"backend {self.backend_name} does not support {name}: {why}")
+
+    def viterbi(self, inputs: Iterable[Input]) -> list[Path]:
+        """Return the best path of each input."""
+        given, items = self._check(inputs, "viterbi")
+        paths: list[Any] = [None] * len(items)
+        for piece in self._pieces(items, "viterbi"):
+            batch = piece.batch(piece.steps.best)
+            best = self.backend.viterbi(batch)
+            found = np.isfinite(best.costs)
+            if found.any():
+                arcs = best.arcs if found.all() else [best.arcs[i] for i in np.flatnonzero(found)]
+                starts, flat = BestPaths(best.costs, best.reached, arcs).flat()
+                step_costs = self._writer.step_costs(
+                    starts, flat, batch.sets, batch.rows[found.repeat(batch.lengths)]
+                )
+                written = iter(self._writer.write(starts, flat, step_costs))
+            for index, cost, reached in zip(
+                piece.indices, best.costs.tolist(), best.reached.tolist(), strict=True
+            ):
+                if cost == np.inf:
+                    paths[index] = Path(
+                        cost, None, [], [], self._writer.no_path(given[index], items[index], reached)
+                    )
+                elif cost == -np.inf:
+                    paths[index] = Path(cost, None, [], [], NEGATIVE_CYCLE)
+                else:
+                    paths[index] = self._writer.copy_unknown(next(written), given[index], items[index])
+        _raise_for_cycles([path.cost for path in paths], NEGATIVE_CYCLE, paths)
+        return paths
+
+    def forward(self, inputs: Iterable[Input]) -> Array:
+        """Return the total cost of each input, over all its paths."""
+        costs, _ = self._forward(self._check(inputs, "forward")[1])
+        _raise_for_cycles(costs, DIVERGENT_CYCLE, costs)
+        return costs
+
+    def backward(self, inputs: Iterable[Input]) -> Array:
+        """Return the same totals as `forward`, computed from right to left."""
+        _, items = self._check(inputs, "backward")
+        costs = np.empty(len(items))
+        for piece in self._pieces(items, "backward"):
+            costs[piece.indices] = self.backend.backward(piece.batch(piece.steps.summed)) + self._shift(piece)
+        _raise_for_cycles(costs, DIVERGENT_CYCLE, costs)
+        return costs
+
+    def reasons(self, inputs: Iterable[Input]) -> list[str | None]:
+        """Return why each input has no path, or None where it has one."""
+        given, items = self._check(inputs, "forward")
+        costs, reached = self._forward(items)
+        return [
+            self._writer.no_path(given[i], items[i], int(reached[i])) if costs[i] == np.inf else None
+            for i in range(len(items))
+        ]
+
+    def expected_counts(self, inputs: Iterable[Input]) -> Counts:
+        """Return how often each arc and final state is used, in expectation over each input's paths."""
+        _, items = self._check(inputs, "counts")
+        costs = np.empty(len(items))
+        channel = None if self.channel is None else np.zeros(self.channel.num_arcs)
+        sums = self._blank_sums()
+        for piece, raw_counts in self._count(items, sums, costs):
+            if channel is not None and piece.steps.channel_arc is not None:
+                channel += np.bincount(piece.steps.channel_arc, raw_counts, len(channel))
+        counts = Counts(sums.arcs, sums.finals[self.fst.final_states], costs, channel)
+        _raise_for_cycles(costs, DIVERGENT_CYCLE, counts)
+        return counts
+
+    def posteriors(self, inputs: Iterable[Input]) -> list[Array]:
+        """Return the posterior of each label at each frame: the gradient of the total cost.
+
+        Each array has the shape of its input's `costs`. It is all zeros for an input with no path.
+        """
+        _, items = self._check(inputs, "counts")
+        if any(isinstance(item, list) and item for item in items):
+            raise FstError("posteriors need Emissions or confusion networks; a string's labels are certain")
+        costs = np.zeros(len(items))
+        results: list[Array] = [np.zeros(0)] * len(items)
+        for piece, flat in self._count(items, self._blank_sums(), costs):
+            if isinstance(items[piece.indices[0]], list):
+                continue
+            cuts = starts_of([items[index].costs.size for index in piece.indices])
+            if piece.steps.given is not None:
+                flat = np.bincount(piece.steps.given, flat, cuts[-1]).astype(np.float64)
+            for index, part in zip(piece.indices, np.split(flat, cuts[1:-1]), strict=True):
+                results[index] = part.reshape(items[index].costs.shape)
+        _raise_for_cycles(costs, DIVERGENT_CYCLE, results)
+        return results
+
+    def nbest(self, inputs: Iterable[Input], n: int, distinct: bool = False) -> list[list[Path]]:
+        """Return up to n paths for each input, best first. With `distinct`, no two have the same output."""
+        if not isinstance(n, int | np.integer) or not 1 <= n <= MAX_NBEST:
+            raise FstError(f"n is {n!r}, but n-best lists hold from 1 to {MAX_NBEST} paths")
+        given, items = self._check(inputs, "nbest")
+
+        def search(index: int) -> list[Path]:
+            (piece,) = self._pieces([items[index]], "nbest")
+            raw, rows = piece.steps.raw, piece.rows
+            trellis = Trellis(
+                self._front.model, raw, rows, self.backend.columns(piece.steps.best, rows, "best")
+            )
+            if trellis.cost == -np.inf:
+                return [Path(-np.inf, None, [], [], NEGATIVE_CYCLE)]
+            ways = trellis.best(n, distinct)
+            arcs = np.array([arc for way in ways for arc in way.arcs], np.int64)
+            step_costs = np.array([raw.cost[way.entries].sum() for way in ways]) + raw.shift[rows].sum()
+            paths = self._writer.write(starts_of([len(way.arcs) for way in ways]), arcs, step_costs)
+            return [self._writer.copy_unknown(path, given[index], items[index]) for path in paths]
+
+        lists = self.backend.team.map(search, [len(item) + 1 for item in items])
+        _raise_for_cycles([paths[0].cost if paths else np.inf for paths in lists], NEGATIVE_CYCLE, lists)
+        return lists
+
+    def forward_table(self, input: Input) -> Array:
+        """Return the positions x states array of the total cost from the start to each state."""
+        return self._table(input, "forward")
+
+    def backward_table(self, input: Input) -> Array:
+        """Return the positions x states array of the total cost from each state to the end."""
+        return self._table(input, "backward")
+
+    def _check(self, inputs: Iterable[Input], algorithm: str) -> tuple[list[Input], list[Any]]:
+        self.require(algorithm)
+        given = list(inputs) if isinstance(inputs, Iterator) else inputs
+        items = self._encoder.check(given)
+        if any(type(item) is not list for item in items):
+            self.require("emissions")
+        return list(given), items
+
+    def _pieces(self, items: list[Any], algorithm: str) -> Iterator[Piece]:
+        return self._encoder.pieces(items, self.backend.max_positions(algorithm))
+
+    def _shift(self, piece: Piece) -> Array:
+        sets = piece.steps.summed
+        return piece.batch(sets).input_sums(sets.shift) + self._front.stop_cost
+
+    def _forward(self, items: list[Any]) -> tuple[Array, Array]:
+        costs, reached = np.empty(len(items)), np.empty(len(items), np.int64)
+        for piece in self._pieces(items, "forward"):
+            totals = self.backend.forward(piece.batch(piece.steps.summed))
+            costs[piece.indices], reached[piece.indices] = totals.costs + self._shift(piece), totals.reached
+        return costs, reached
+
+    def _blank_sums(self) -> CountSums:
+        return CountSums(np.zeros(self.fst.num_arcs), np.zeros(self._front.model.num_states), np.zeros(0))
+
+    def _count(self, items: list[Any], sums: CountSums, costs: Array) -> Iterator[tuple[Piece, Array]]:
+        """Add to `sums` and fill `costs`, yielding each piece with the counts of its raw entries."""
+        for piece in self._pieces(items, "counts"):
+            sums.entries = np.zeros(len(piece.steps.summed.slot))
+            costs[piece.indices] = self.backend.counts(piece.batch(piece.steps.summed), sums) + self._shift(
+                piece
+            )
+            yield piece, piece.steps.raw_counts(sums.entries)
+
+    def _table(self, given: Input, kind: str) -> Array:
+        _, items = self._check([given], "tables")
+        states = self._front.model.num_states
+        if (len(items[0]) + 1) * states > MAX_TABLE_CELLS:
+            raise FstError(
+                f"a table of {len(items[0]) + 1} x {states} costs is past the limit of {MAX_TABLE_CELLS}"
+            )
+        (piece,) = self._pieces(items, "tables")
+        sets = piece.steps.summed
+        table = np.array([column.dense(states) for column in self.backend.columns(sets, piece.rows, kind)])
+        shift = np.concatenate([[0.0], sets.shift[piece.rows].cumsum()])
+        shift = shift if kind == "forward" else shift[-1] - shift + self._front.stop_cost
+        return (table + shift[:, None])[:, : self.fst.num_states]
+
+
+def _raise_for_cycles(costs: Array | list[float], cause: str, results: object) -> None:
+    if -np.inf in costs:
+        raise CycleError(cause, np.flatnonzero(np.array(costs) == -np.inf).tolist(), results)

@@ -1,0 +1,105 @@
+"""Turning weighted input labels into sets of the model's labels, through the channel if there is one."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fstcore.arrays import Array, frozen, owners, ranges, run_starts, stable_order, starts_of
+from fstcore.batch import LabelSets
+from fstcore.errors import FstError
+from fstcore.fst import Fst
+from fstcore.operations.matching import is_table, relabel_to_match
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """Label sets with their origins. A row of `raw` lists a slot once for each way to reach it."""
+
+    raw: LabelSets
+    repeats: bool = False  # whether any row does list a slot twice
+    channel_arc: Array | None = None  # of each raw entry
+    given: Array | None = None  # the weighted input label behind each raw entry, unless they correspond
+
+    @cached_property
+    def best(self) -> LabelSets:
+        """The sets for Viterbi, where the cheapest way stands for all."""
+        return self._merged(np.maximum)
+
+    @cached_property
+    def summed(self) -> LabelSets:
+        return self._merged(np.logaddexp)
+
+    def raw_counts(self, counts: Array) -> Array:
+        """Share out the counts of the entries of `summed` among the raw entries."""
+        if not self.repeats:
+            return counts
+        entry = owners(self._runs)
+        joined = np.logaddexp.reduceat(-self.raw.cost, self._runs[:-1])[entry]
+        return counts[entry] * np.exp(-self.raw.cost - np.where(joined > -np.inf, joined, 0))
+
+    @cached_property
+    def _runs(self) -> Array:
+        return run_starts((owners(self.raw.starts) << 32) | self.raw.slot)
+
+    def _merged(self, join: np.ufunc) -> LabelSets:
+        raw = self.raw
+        if not self.repeats:
+            return raw
+        first = self._runs[:-1]
+        cost = -join.reduceat(-raw.cost, first) + raw.shift[owners(raw.starts)[first]]
+        return LabelSets.from_costs(self._runs.searchsorted(raw.starts), raw.slot[first], cost)
+
+
+class Front:
+    """What reads the input: the channel, or else the model itself."""
+
+    def __init__(self, model: Fst, channel: Fst | None) -> None:
+        self.model, self.channel = model, channel
+        self.reader = model if channel is None else channel
+        self.stop_cost = 0.0
+        if channel is not None:
+            if not is_table(channel):
+                raise FstError(
+                    "a channel must be a table, with one state that is final and no epsilons; compose this "
+                    "machine with the model first (fstcore compose CHANNEL MODEL -o OUT)"
+                )
+            self.stop_cost = float(channel.final_costs[0])
+            self._slot_of_arc = model.slots(relabel_to_match(channel, model))
+
+    @cached_property
+    def for_strings(self) -> Steps:
+        """Row r is the reader's slot r. One more, empty, row stands for labels that it cannot read."""
+        count = len(self.reader.labels)
+        starts = np.minimum(np.arange(count + 2), count)
+        if self.channel is None:
+            return Steps(LabelSets.from_costs(starts, np.arange(count), np.zeros(count), plain=True))
+        return self.expand(starts, np.arange(count), np.zeros(count))
+
+    def expand(self, starts: Array, slots: Array, costs: Array) -> Steps:
+        """Return the steps for rows of the reader's slots, in any order. Slot -1 is dropped."""
+        given = np.flatnonzero(slots >= 0)
+        rows, slots, costs = owners(starts)[given], slots[given], costs[given]
+        arcs = None
+        if self.channel is not None:
+            first, last = self.channel.offsets[slots], self.channel.offsets[slots + 1]
+            arcs, origin = ranges(first, last), owners(starts_of(last - first))
+            read = self._slot_of_arc[arcs] >= 0
+            arcs, origin = arcs[read], origin[read]
+            rows, given, slots = rows[origin], given[origin], self._slot_of_arc[arcs]
+            costs = costs[origin].astype(np.float64) + self.channel.cost[arcs]
+        order = stable_order(rows, slots)
+        rows, slots = rows[order], slots[order]
+        raw = LabelSets.from_costs(rows.searchsorted(np.arange(len(starts))), slots, costs[order])
+        repeats = bool(((rows[1:] == rows[:-1]) & (slots[1:] == slots[:-1])).any())
+        return Steps(raw, repeats, None if arcs is None else frozen(arcs[order]), given[order])
+
+    def expand_frames(self, frames: Array) -> Steps:
+        """Return the steps for a frames x labels array, without sorting where its columns are in order."""
+        slots = self.reader.slots(np.arange(1, frames.shape[1] + 1))
+        starts = np.arange(len(frames) + 1) * frames.shape[1]
+        if self.channel is None and (slots >= 0).all():
+            return Steps(
+                LabelSets.from_costs(starts, np.tile(slots.astype(np.int32), len(frames)), frames.ravel())
+            )
+        return self.expand(starts, np.tile(slots, len(frames)), frames.ravel())
