@@ -85,6 +85,11 @@ class CountSums:
     finals: Array  # for each state
     entries: Array  # for each entry of the batch's label sets
 
+    def add(self, other: "CountSums") -> None:
+        self.arcs += other.arcs
+        self.finals += other.finals
+        self.entries += other.entries
+
     def zeros_like(self) -> "CountSums":
         return CountSums(*(np.zeros(len(part)) for part in (self.arcs, self.finals, self.entries)))
 

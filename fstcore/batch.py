@@ -68,6 +68,11 @@ class Batch:
         """Add up a quantity of each row over each input."""
         return reduce_runs(np.add, of_row[self.rows], self.starts, 0)
 
+    def reversed(self) -> "Batch":
+        """Return the same inputs, each read from right to left."""
+        steps = (self.starts[:-1] + self.starts[1:] - 1).repeat(self.lengths) - np.arange(len(self.rows))
+        return Batch(self.starts, frozen(self.rows[steps]), self.sets)
+
     def take(self, indices: Array) -> "Batch":
         steps = ranges(self.starts[indices], self.starts[indices + 1])
         return Batch(frozen(starts_of(self.lengths[indices])), frozen(self.rows[steps]), self.sets)

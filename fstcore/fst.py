@@ -62,6 +62,7 @@ class Fst:
     channel: "Fst | None" = None
     text: TextRules = field(default_factory=TextRules)
     groups: Groups = field(init=False)
+    least_cost: float = field(init=False)  # of any arc; inf if there is none
 
     def __post_init__(self) -> None:
         for name, dtype in ARRAY_TYPES.items():
@@ -189,7 +190,7 @@ class Fst:
                 if piece.view(np.uint32).max() >= bound:
                     at = int(piece.view(np.uint32).argmax())
                     raise FstError(f"{name}[{offset + at}] is {piece[at]}, outside 0 to {bound - 1}")
-        _check_costs("cost", self.cost)
+        object.__setattr__(self, "least_cost", _check_costs("cost", self.cost))
         _check_costs("final_costs", self.final_costs)
 
     def _find_groups(self) -> Groups:
@@ -236,10 +237,14 @@ def _costs(name: str, values: ArrayLike) -> Array:
     return array
 
 
-def _check_costs(name: str, costs: Array) -> None:
+def _check_costs(name: str, costs: Array) -> float:
+    """Refuse NaN and -inf, and return the least cost."""
+    least = np.inf
     for offset, piece in chunks(costs):
-        if not piece.min() > -np.inf:
+        least = min(float(piece.min()), least)
+        if not least > -np.inf:
             at = int(np.argmin(piece > -np.inf))
             raise FstError(
                 f"{name}[{offset + at}] is {piece[at]}; a cost is a number or +inf, never NaN or -inf"
             )
+    return least

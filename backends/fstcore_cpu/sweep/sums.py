@@ -1,0 +1,286 @@
+"""Forward, backward and expected counts in rescaled probabilities (Algorithm 2), in float64 lanes.
+
+A probability below TINY, of an arc or of a state, could underflow in a later product. A pass replaces it
+by its `floor`. With TINY as the floor, the total is an upper bound, and is exact if nothing was replaced.
+With 0 it is a lower bound. The caller accepts a total only if it is exact or its two bounds agree.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fstcore.arrays import Array
+from fstcore.jit import inline, kernel
+from fstcore_cpu.steps import Sets
+from fstcore_cpu.sweep.graph import Graph
+from fstcore_cpu.sweep.tiles import START, Block, Tile, next_block, open_rows
+from fstcore_cpu.vectors import across, is_set, load, minimum, spread, store, where_less
+
+LANES = 8
+TINY = 1e-100
+# Only a great many parallel epsilon paths lead here. The input is then left to the search in logs.
+_HUGE = 1e100
+_ONE, _TWO, _THREE, _FOUR = map(np.uint64, (1, 2, 3, 4))
+
+# The rows of `Pass.lane`.
+_SCALE, _TOTAL, _MOVED, _COST, _ALIVE = range(5)
+LANE_ROWS = 5
+
+
+class Pass(NamedTuple):
+    values: Array  # positions x states x lanes. Position t is kept at t modulo its length.
+    scales: Array  # positions x lanes: what each step was multiplied by
+    lane: Array  # LANE_ROWS x lanes: the state of the input that is in each lane
+    floor: float
+
+
+class Results(NamedTuple):
+    """For each input."""
+
+    costs: Array  # NaN after an overflow
+    reached: Array
+    inexact: Array
+    mass: Array  # the rescaled total
+
+
+class Counts(NamedTuple):
+    arcs: Array
+    finals: Array
+    entries: Array
+    beta: Array  # 2 x states x lanes
+    of_slot: Array  # the posterior of each slot of a block, in each lane
+
+
+@inline
+def _floored(value: Any, floor: float) -> Any:
+    return where_less(value, TINY, where_less(0.0, value, floor, value), value)
+
+
+@inline
+def clear(column: Array, lanes: Any) -> None:
+    for state in range(len(column)):
+        store(column, state, spread(0.0, column, lanes))
+
+
+@inline
+def _term(graph: Graph, column: Array, k: Any, lanes: Any) -> Any:
+    return load(column, graph.source[k], lanes) * graph.weight[k]
+
+
+@inline
+def _pull(graph: Graph, group: Any, column: Array, lanes: Any) -> Any:
+    """Return the probability that arrives through a group."""
+    k, stop = graph.starts[group], graph.starts[group + 1]
+    a = b = c = d = spread(0.0, column, lanes)
+    while k + _FOUR <= stop:
+        a, b = a + _term(graph, column, k, lanes), b + _term(graph, column, k + _ONE, lanes)
+        c, d = c + _term(graph, column, k + _TWO, lanes), d + _term(graph, column, k + _THREE, lanes)
+        k += _FOUR
+    while k < stop:
+        a, k = a + _term(graph, column, k, lanes), k + _ONE
+    return (a + b) + (c + d)
+
+
+@inline
+def _push(graph: Graph, group: Any, leaving: Any, beta: Array, alpha: Array, counts: Any, lanes: Any) -> Any:
+    """Add to the beta of a group's sources. With `counts`, add its arcs' posteriors and return their sum."""
+    total = spread(0.0, beta, lanes)
+    if across(leaving) > 0:
+        for k in range(graph.starts[group], graph.starts[group + 1]):
+            state, onward = graph.source[k], leaving * graph.weight[k]
+            store(beta, state, load(beta, state, lanes) + onward)
+            if counts is not None:
+                posterior = load(alpha, state, lanes) * onward
+                counts.arcs[k] += across(posterior)
+                total += posterior
+    return total
+
+
+@inline
+def pull_step(graph: Graph, sets: Sets, rows: Array, t: int, run: Pass, block: Block) -> None:
+    """Fill position t from the one before, through the groups that this process sweeps."""
+    lanes, depth = block.lanes, len(run.values)
+    before, after = run.values[(t - 1) % depth], run.values[t % depth]
+    zero = total = moved = spread(0.0, after, lanes)
+    scale = load(run.lane, _SCALE, lanes)
+    store(run.scales, t, scale)
+    clear(after, lanes)
+    open_rows(sets, rows, block)
+    first, count = next_block(sets, block)
+    while count:
+        for used in block.used[:count]:
+            weight = load(block.weights, used, lanes) * scale
+            store(block.weights, used, zero)
+            for group in range(graph.first[first + used], graph.last[first + used]):
+                exact = _pull(graph, group, before, lanes) * weight
+                arriving, state = _floored(exact, run.floor), graph.target[group]
+                store(after, state, load(after, state, lanes) + arriving)
+                total, moved = total + arriving, moved + (arriving - exact)
+        first, count = next_block(sets, block)
+    store(run.lane, _TOTAL, total)
+    store(run.lane, _MOVED, load(run.lane, _MOVED, lanes) + moved)
+
+
+@inline
+def _begin(run: Pass, lane: int) -> None:
+    run.lane[_TOTAL, lane], run.lane[_SCALE, lane] = 1.0, 1.0
+    run.lane[_MOVED, lane], run.lane[_COST, lane], run.lane[_ALIVE, lane] = 0.0, 0.0, -1.0
+
+
+@inline
+def _rescale(run: Pass, lane: int, ending: int, mass: float, results: Results) -> None:
+    """Close a position of one lane, and report the input if it ends there with this `mass`."""
+    total = run.lane[_TOTAL, lane]
+    run.lane[_COST, lane] += math.log(run.lane[_SCALE, lane]) if total < _HUGE else np.nan
+    run.lane[_SCALE, lane] = 1 / max(total, TINY) if total > 0 else 1.0
+    run.lane[_ALIVE, lane] += total > 0
+    if ending >= 0:
+        results.costs[ending], results.mass[ending] = run.lane[_COST, lane] - np.log(mass), mass
+        results.reached[ending], results.inexact[ending] = run.lane[_ALIVE, lane], run.lane[_MOVED, lane] != 0
+
+
+@inline
+def close_forward(graph: Graph, tile: Tile, t: int, run: Pass, results: Results, lanes: Any) -> None:
+    """Start new inputs at position t, follow epsilons, and rescale."""
+    alpha = run.values[t % len(run.values)]
+    for lane in range(len(lanes)):
+        if tile.rows[t, lane] == START:
+            alpha[graph.start, lane] = 1.0
+            _begin(run, lane)
+    for group in graph.epsilons:
+        exact = minimum(_pull(graph, group, alpha, lanes), _HUGE)
+        arriving, state = _floored(exact, run.floor), graph.target[group]
+        store(alpha, state, load(alpha, state, lanes) + arriving)
+        store(run.lane, _TOTAL, load(run.lane, _TOTAL, lanes) + arriving)
+        store(run.lane, _MOVED, load(run.lane, _MOVED, lanes) + (arriving - exact))
+    for lane in range(len(lanes)):
+        mass = 0.0
+        for k in range(len(graph.final_states) if tile.ending[t, lane] >= 0 else 0):
+            mass += alpha[graph.final_states[k], lane] * graph.final_weights[k]
+        _rescale(run, lane, tile.ending[t, lane], mass, results)
+
+
+@inline
+def push_step(
+    graph: Graph, sets: Sets, rows: Array, scale: Any, beta: Any, alpha: Array, counts: Any, block: Block
+) -> None:
+    """Fill the second of two columns of `beta` from the first, one step to the left of it."""
+    lanes, (later, earlier) = block.lanes, beta
+    zero = spread(0.0, earlier, lanes)
+    clear(earlier, lanes)
+    open_rows(sets, rows, block)
+    first, count = next_block(sets, block)
+    while count:
+        for used in block.used[:count]:
+            weight, posterior = load(block.weights, used, lanes) * scale, zero
+            store(block.weights, used, zero)
+            for group in range(graph.first[first + used], graph.last[first + used]):
+                leaving = load(later, graph.target[group], lanes) * weight
+                posterior += _push(graph, group, leaving, earlier, alpha, counts, lanes)
+            if counts is not None:
+                store(counts.of_slot, used, posterior)
+        if counts is not None:
+            for lane in range(len(lanes)):
+                for entry in range(block.cursors[lane, 0], block.cursors[lane, 1]):
+                    counts.entries[entry] += counts.of_slot[np.uint32(sets.slot[entry] - first), lane]
+        first, count = next_block(sets, block)
+
+
+@inline
+def push_backward(graph: Graph, sets: Sets, rows: Array, t: int, run: Pass, block: Block) -> None:
+    """Fill position t of a tile of reversed inputs."""
+    beta, scale = (run.values[(t - 1) % 2], run.values[t % 2]), load(run.lane, _SCALE, block.lanes)
+    push_step(graph, sets, rows, scale, beta, beta[0], None, block)
+
+
+@inline
+def _floor_state(run: Pass, beta: Array, state: Any, lanes: Any) -> tuple[Any, Any]:
+    exact = minimum(load(beta, state, lanes), _HUGE)
+    leaving = _floored(exact, run.floor)
+    store(beta, state, leaving)
+    return leaving, leaving - exact
+
+
+@inline
+def close_backward(graph: Graph, tile: Tile, t: int, run: Pass, results: Results, lanes: Any) -> None:
+    beta = run.values[t % 2]
+    for lane in range(len(lanes)):
+        if tile.rows[t, lane] == START:
+            for k in range(len(graph.final_states)):
+                beta[graph.final_states[k], lane] = graph.final_weights[k]
+            _begin(run, lane)
+    total, moved = spread(0.0, beta, lanes), load(run.lane, _MOVED, lanes)
+    for k in range(len(graph.epsilons) - 1, -1, -1):
+        leaving, change = _floor_state(run, beta, graph.target[graph.epsilons[k]], lanes)
+        moved += change
+        _push(graph, graph.epsilons[k], leaving, beta, beta, None, lanes)
+    for state in range(len(beta)):
+        leaving, change = _floor_state(run, beta, state, lanes)
+        total, moved = total + leaving, moved + change
+    store(run.lane, _TOTAL, total)
+    store(run.lane, _MOVED, moved)
+    for lane in range(len(lanes)):
+        _rescale(run, lane, tile.ending[t, lane], beta[graph.start, lane], results)
+
+
+@inline
+def open_counts(graph: Graph, tile: Tile, t: int, run: Pass, mass: Array, counts: Counts, lanes: Any) -> None:
+    """Complete beta at position t: add the inputs that end there, if they have a mass, and follow epsilons.
+
+    Beta is scaled so that alpha x beta is a posterior. It is set to 0 where alpha is, lest it overflow.
+    """
+    alpha, beta = run.values[t], counts.beta[t % 2]
+    for lane in range(len(lanes)):
+        if tile.ending[t, lane] >= 0 and mass[tile.ending[t, lane]] > 0:
+            for k in range(len(graph.final_states)):
+                state = graph.final_states[k]
+                beta[state, lane] = graph.final_weights[k] / mass[tile.ending[t, lane]]
+                counts.finals[state] += alpha[state, lane] * beta[state, lane]
+    for k in range(len(graph.epsilons) - 1, -1, -1):
+        state = graph.target[graph.epsilons[k]]
+        leaving = where_less(0.0, load(alpha, state, lanes), load(beta, state, lanes), 0.0)
+        _push(graph, graph.epsilons[k], leaving, beta, alpha, counts, lanes)
+    for state in range(len(beta)):
+        store(beta, state, where_less(0.0, load(alpha, state, lanes), load(beta, state, lanes), 0.0))
+
+
+@inline
+def push_counts(
+    graph: Graph, sets: Sets, rows: Array, t: int, run: Pass, counts: Counts, block: Block
+) -> None:
+    """Count the step into position t, and fill beta for the position before it."""
+    beta, scale = (counts.beta[t % 2], counts.beta[(t - 1) % 2]), load(run.scales, t, block.lanes)
+    push_step(graph, sets, rows, scale, beta, run.values[t - 1], counts, block)
+
+
+@kernel
+def forward(
+    graph: Graph, sets: Sets, tile: Tile, run: Pass, results: Results, block: Block, stop: Array
+) -> None:
+    for t in range(len(tile.rows)):
+        if not is_set(stop):
+            pull_step(graph, sets, tile.rows[t], t, run, block)
+            close_forward(graph, tile, t, run, results, block.lanes)
+
+
+@kernel
+def backward(
+    graph: Graph, sets: Sets, tile: Tile, run: Pass, results: Results, block: Block, stop: Array
+) -> None:
+    for t in range(len(tile.rows)):
+        if not is_set(stop):
+            push_backward(graph, sets, tile.rows[t], t, run, block)
+            close_backward(graph, tile, t, run, results, block.lanes)
+
+
+@kernel
+def count(
+    graph: Graph, sets: Sets, tile: Tile, run: Pass, mass: Array, counts: Counts, block: Block, stop: Array
+) -> None:
+    """Add the expected counts of a tile whose forward pass kept every position."""
+    clear(counts.beta[(len(tile.rows) - 1) % 2], block.lanes)
+    for t in range(len(tile.rows) - 1, -1, -1):
+        if not is_set(stop):
+            open_counts(graph, tile, t, run, mass, counts, block.lanes)
+            push_counts(graph, sets, tile.rows[t], t, run, counts, block)

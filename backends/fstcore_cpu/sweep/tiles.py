@@ -1,0 +1,110 @@
+"""Laying inputs side by side in vector lanes.
+
+A tile is a grid of positions x lanes. An input of n steps takes n + 1 consecutive positions of one lane,
+and the next input follows it at once. Each position of a tile is one sweep over the labels of all its lanes.
+"""
+
+import heapq
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fstcore.arrays import Array, ranges, starts_of
+from fstcore.backend import Batch
+from fstcore.jit import inline
+from fstcore_cpu.steps import Sets
+from fstcore_cpu.workers import Worker
+
+# In place of a row: the first position of an input, and a position that no input has.
+START, IDLE = -1, -2
+
+_BLOCK = 512  # slots whose weights are laid out at a time, few enough to stay in the cache
+_TILE_BYTES = 1 << 22
+_LEAST_HEIGHT = 128
+
+
+class Tile(NamedTuple):
+    rows: Array  # positions x lanes
+    ending: Array  # the input that ends at each position and lane, or -1
+
+
+class Block(NamedTuple):
+    """The weights that each lane gives to a run of slots."""
+
+    weights: Array  # slots x lanes, relative to the run's first slot
+    marks: Array
+    used: Array  # the slots that some lane reads
+    cursors: Array  # for each lane: where its entries in this run begin and end, and where its row ends
+    lanes: tuple[int, ...]
+
+
+def lay_out(batch: Batch, width: int, column_bytes: int, threads: int) -> list[Tile]:
+    """Return tiles of about equal height, tallest first. The longest input goes to the emptiest lane."""
+    sizes = batch.lengths + 1
+    height = max(_LEAST_HEIGHT if width > 1 else 1, _TILE_BYTES // column_bytes)
+    count = threads * -(-int(sizes.sum()) // (height * width * threads))
+    count = min(count, -(-len(batch) // width) if width == 1 else len(batch))
+    loads = [(0, lane) for lane in range(count * width)]
+    order, placed = np.argsort(-sizes, kind="stable"), []
+    for size in sizes[order].tolist():
+        placed.append(loads[0])
+        heapq.heapreplace(loads, (loads[0][0] + size, loads[0][1]))
+    first, lane = np.array(placed)[order.argsort()].T
+    heights, by_height = np.array(sorted(loads, reverse=True)).T
+    if len(batch) < len(loads):  # share the few inputs out, so that no thread is left without a tile
+        heights, by_height = (part.reshape(width, count).T.ravel() for part in (heights, by_height))
+    tile, lane = np.divmod(by_height.argsort()[lane], width)
+    tops = starts_of(heights[::width])
+    first = first + tops[tile]
+
+    rows, ending = np.full((tops[-1], width), IDLE), np.full((tops[-1], width), -1)
+    rows[first, lane] = START
+    rows[ranges(first + 1, first + sizes), lane.repeat(sizes - 1)] = batch.rows
+    ending[first + sizes - 1, lane] = np.arange(len(batch))
+    return [Tile(rows[tops[k] : tops[k + 1]], ending[tops[k] : tops[k + 1]]) for k in range(count)]
+
+
+def blank_block(worker: Worker, width: int, dtype: Any, nothing: float) -> Block:
+    weights, marks = worker.array("weights", (_BLOCK, width), dtype), worker.array("marks", _BLOCK, np.uint8)
+    weights[:], marks[:] = nothing, 0
+    used, cursors = (
+        worker.array("used", _BLOCK + 1, np.uint32),
+        worker.array("cursors", (width, 3), np.uint64),
+    )
+    return Block(weights, marks, used, cursors, (0,) * width)
+
+
+@inline
+def open_rows(sets: Sets, rows: Array, block: Block) -> None:
+    for lane in range(len(block.lanes)):
+        row = rows[lane]
+        block.cursors[lane, 1] = sets.starts[row] if row >= 0 else 0
+        block.cursors[lane, 2] = sets.starts[row + 1] if row >= 0 else 0
+
+
+@inline
+def next_block(sets: Sets, block: Block) -> tuple[Any, int]:
+    """Lay out the next run of slots. Return its first slot and how many are used, which is 0 at the end.
+
+    The caller puts back the weight that means nothing as it reads each used slot.
+    """
+    cursors, base, top = block.cursors, np.uint32(0xFFFFFFFF), np.uint32(0)
+    for lane in range(len(block.lanes)):
+        if cursors[lane, 1] < cursors[lane, 2]:
+            base = min(base, sets.slot[cursors[lane, 1]])
+    for lane in range(len(block.lanes)):
+        entry, end = cursors[lane, 1], cursors[lane, 2]
+        cursors[lane, 0] = entry
+        while entry < end:
+            at = np.uint32(sets.slot[entry] - base)
+            if at >= _BLOCK:
+                break
+            block.weights[at, lane], block.marks[at] = sets.weight[entry], 1
+            entry, top = entry + np.uint64(1), max(top, at)
+        cursors[lane, 1] = entry
+    count = 0
+    for slot in range(top + 1):
+        block.used[np.uint64(count)] = slot
+        count += block.marks[slot]
+        block.marks[slot] = 0
+    return base, count

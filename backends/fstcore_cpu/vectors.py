@@ -1,0 +1,143 @@
+"""A vector of lanes as a Numba type. LLVM lowers it to whatever registers the processor has.
+
+`lanes` is a tuple whose length, being part of its type, fixes the width when a kernel is compiled. So one
+kernel serves one lane or sixteen. An array of rows x lanes is read a row at a time, with no bounds check.
+Vectors take +, - and *, with a vector or a number on the right.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+_INDEX = ir.IntType(32)
+
+
+class Vector(types.Type):  # type: ignore[misc]
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Vector({dtype} x {count})")
+
+
+@register_model(Vector)
+class _Model(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(
+            manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.count)
+        )
+
+
+def _intrinsic(definition: Callable[..., Any]) -> Any:
+    return intrinsic(definition)
+
+
+def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes))
+
+
+def _as_vector(context: Any, builder: Any, value: Any, given: Any, kind: Vector) -> Any:
+    if isinstance(given, Vector):
+        return value
+    blank = ir.Constant(context.get_value_type(kind), ir.Undefined)
+    first = builder.insert_element(blank, context.cast(builder, value, given, kind.dtype), _INDEX(0))
+    return _shuffle(builder, first, [0] * kind.count)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, kind: Vector) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    row = context.cast(builder, args[1], signature.args[1], types.intp)
+    return builder.gep(builder.bitcast(data, context.get_value_type(kind).as_pointer()), [row])
+
+
+@_intrinsic
+def load(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
+    kind = Vector(array.dtype, lanes.count)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args, kind)
+        return builder.load(address, align=4, typ=context.get_value_type(kind))
+
+    return kind(array, row, lanes), emit
+
+
+@_intrinsic
+def store(typing: Any, array: Any, row: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, signature, args, vector), align=4)
+
+    return (types.none(array, row, vector), emit) if array.dtype == vector.dtype else None
+
+
+@_intrinsic
+def spread(typing: Any, value: Any, array: Any, lanes: Any) -> Any:
+    """Return a number in every lane, in the type of the array."""
+    kind = Vector(array.dtype, lanes.count)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _as_vector(context, builder, args[0], value, kind)
+
+    return kind(value, array, lanes), emit
+
+
+@_intrinsic
+def across(typing: Any, vector: Any) -> Any:
+    """Return the sum of the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, count = args[0], vector.count
+        while count := count // 2:
+            halves = (_shuffle(builder, value, list(range(first, first + count))) for first in (0, count))
+            value = builder.fadd(*halves)
+        return builder.extract_element(value, _INDEX(0))
+
+    return vector.dtype(vector), emit
+
+
+@_intrinsic
+def where_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """Return `then` in the lanes where left < right, and `otherwise` in the rest. Any may be a number."""
+    kinds = (left, right, then, otherwise)
+    kind = next(given for given in kinds if isinstance(given, Vector))
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        a, b, c, d = (_as_vector(context, builder, *pair, kind) for pair in zip(args, kinds, strict=True))
+        return builder.select(builder.fcmp_ordered("<", a, b), c, d)
+
+    return kind(*kinds), emit
+
+
+@_intrinsic
+def minimum(typing: Any, left: Any, right: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        other = _as_vector(context, builder, args[1], right, left)
+        return builder.select(builder.fcmp_ordered("<", args[0], other), args[0], other)
+
+    return left(left, right), emit
+
+
+@_intrinsic
+def is_set(typing: Any, flag: Any) -> Any:
+    """Read a byte that another thread writes. Unlike `flag[0]`, the read cannot be moved out of a loop."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data, byte = context.make_array(flag)(context, builder, args[0]).data, ir.IntType(8)
+        return builder.icmp_unsigned("!=", builder.load_atomic(data, "monotonic", 1, typ=byte), byte(0))
+
+    return types.boolean(flag), emit
+
+
+def _define(operation: Any, instruction: str) -> None:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        right = _as_vector(context, builder, args[1], signature.args[1], signature.args[0])
+        return getattr(builder, instruction)(args[0], right, flags=("contract",))
+
+    type_callable(operation)(lambda _: lambda left, right: left if isinstance(left, Vector) else None)
+    lower_builtin(operation, Vector, types.Any)(emit)
+
+
+for _name in ("add", "sub", "mul"):
+    _define(getattr(operator, _name), f"f{_name}")
+    _define(getattr(operator, f"i{_name}"), f"f{_name}")
