@@ -9,6 +9,7 @@ from fstcore.fst import Fst
 from fstcore.operations.compose import compose
 from fstcore.operations.invert import invert
 from fstcore.symbols import SymbolTable
+from fstcore.training import Training, train
 
 __version__ = "0.1.0"
 
@@ -24,8 +25,10 @@ __all__ = [
     "FstError",
     "Path",
     "SymbolTable",
+    "Training",
     "compose",
     "invert",
     "read",
+    "train",
     "write",
 ]

@@ -34,7 +34,11 @@ class CycleError(FstError):
         return f"inputs[{self.inputs[0]}]: {self.cause}"
 
 
+def printable(text: str) -> str:
+    """Return text with its line breaks and control characters written as escapes."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
 def quoted(text: str, width: int = 60) -> str:
     """Return a user's text as it should stand in a one-line message."""
-    shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:width])
-    return f'"{shown}{"..." if len(text) > width else ""}"'
+    return f'"{printable(text[:width])}{"..." if len(text) > width else ""}"'
