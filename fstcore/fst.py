@@ -1,6 +1,7 @@
 """The transducer: the paper's CSR/COO arrays, checked once and never changed."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -162,6 +163,12 @@ class Fst:
     def slots(self, labels: Array) -> Array:
         """Return the slot of each label, or -1 for epsilon and for labels that no arc reads."""
         return np.where(labels > 0, find(self.labels, labels), -1)
+
+    def with_text(self, text: TextRules) -> "Fst":
+        """Return the machine with other rules for text. Unlike `replace`, this checks nothing again."""
+        other = copy(self)
+        object.__setattr__(other, "text", text)
+        return other
 
     def __repr__(self) -> str:
         return f"<Fst of {self.num_states} states and {self.num_arcs} arcs>"

@@ -58,8 +58,8 @@ class Decoder:
             rules, tokens=tokens or rules.tokens, unknown=rules.unknown if unknown is None else unknown
         )
         self._front = Front(model, self.channel)
-        self._encoder = Encoder(self._front, rules)
-        self._writer = PathWriter(self._encoder)
+        self.encoder = Encoder(self._front, rules)
+        self._writer = PathWriter(self.encoder)
         epsilons = Epsilons(model)
         self.backend = chosen(model, epsilons, threads, **options)
         needs = {
@@ -198,13 +198,13 @@ class Decoder:
     def _check(self, inputs: Iterable[Input], algorithm: str) -> tuple[list[Input], list[Any]]:
         self.require(algorithm)
         given = list(inputs) if isinstance(inputs, Iterator) else inputs
-        items = self._encoder.check(given)
+        items = self.encoder.check(given)
         if any(type(item) is not list for item in items):
             self.require("emissions")
         return list(given), items
 
     def _pieces(self, items: list[Any], algorithm: str) -> Iterator[Piece]:
-        return self._encoder.pieces(items, self.backend.max_positions(algorithm))
+        return self.encoder.pieces(items, self.backend.max_positions(algorithm))
 
     def _shift(self, piece: Piece) -> Array:
         sets = piece.steps.summed

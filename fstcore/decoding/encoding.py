@@ -56,7 +56,7 @@ class Encoder:
         items: list[Any] = []
         for item in inputs:
             try:
-                items.append(self._check_one(item))
+                items.append(self.check_one(item))
             except FstError as error:
                 raise FstError(f"inputs[{len(items)}]: {error}") from None
         return items
@@ -99,7 +99,7 @@ class Encoder:
         channel = self.front.channel
         return 1 if channel is None else channel.num_arcs // max(len(channel.labels), 1) + 1
 
-    def _check_one(self, item: Any) -> Any:
+    def check_one(self, item: Any) -> Any:
         if isinstance(item, str):
             labels = self.tokenizer.encode(item)
             if self.rules.tokens == "bytes" and "\0" in item:
@@ -123,7 +123,7 @@ class Encoder:
         elif isinstance(item, Sequence | np.ndarray):
             tokens = item.tolist() if isinstance(item, np.ndarray) else list(item)
             if tokens and isinstance(tokens[0], Mapping):
-                return self._check_one(ConfusionNetwork(tokens))
+                return self.check_one(ConfusionNetwork(tokens))
             labels = self._labels(tokens)
         else:
             raise FstError(

@@ -84,17 +84,9 @@ def write(
     """
     fst = as_fst(fst)
     _check_weights(weights)
-    format = format or format_of(path)
-    if format not in FORMATS:
-        raise FstError(f"format={format!r} is not one of {', '.join(FORMATS)}")
+    format = check_writable(path, format, factors=fst.channel is not None)
     if format == "native":
         native.write_native(fst, path)
-    elif fst.channel is not None:
-        raise FormatError(
-            path,
-            "only the native format holds a model of two factors; name the file .fstc, or write one part "
-            "with fstcore convert --part model|channel|composed",
-        )
     elif format == "text":
         write_att(fst, path, weights, acceptor)
     elif format == "carmel":
@@ -104,8 +96,23 @@ def write(
             file.writelines(openfst.openfst_bytes(fst))
 
 
-def format_of(path: FilePath) -> str:
-    return _SUFFIXES.get(os.path.splitext(os.fspath(path).removesuffix(".gz"))[1].lower(), "native")
+def check_writable(path: FilePath, format: str | None, factors: bool) -> str:
+    """Return the format to write. Long work calls this first, so as not to fail at its end."""
+    suffix = os.path.splitext(os.fspath(path).removesuffix(".gz"))[1].lower()
+    format = format or _SUFFIXES.get(suffix, "native")
+    if format not in FORMATS:
+        raise FstError(f"format={format!r} is not one of {', '.join(FORMATS)}")
+    if factors and format != "native":
+        raise FormatError(
+            path,
+            "only the native format holds a model of two factors; name the file .fstc, or write one part "
+            "with fstcore convert --part model|channel|composed",
+        )
+    if os.path.isdir(path):
+        raise FormatError(path, "this is a folder; name a file")
+    if not os.path.exists(path) and not os.access(os.path.dirname(os.path.realpath(path)), os.W_OK):
+        raise FormatError(path, "its folder does not exist or cannot be written to")
+    return format
 
 
 def as_fst(machine: Fst | Any) -> Fst:

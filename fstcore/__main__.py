@@ -1,0 +1,3 @@
+from fstcore.cli import main
+
+main()

@@ -1,0 +1,81 @@
+"""The `fstcore` command. Each subcommand is a module, loaded only when it runs."""
+
+import importlib
+import io
+import logging
+import os
+import signal
+import sys
+from typing import NoReturn
+
+import click
+
+from fstcore import __version__
+from fstcore.errors import FstError, printable
+from fstcore.launcher import launched_as
+
+_COMMANDS = (
+    *("decode", "score", "build", "train", "compose", "convert"),
+    *("info", "draw", "backends", "compare", "demo"),
+)
+_DISTRIBUTED = ("decode", "score", "train")
+
+log = logging.getLogger("fstcore")
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return importlib.import_module(f"fstcore.cli.{cmd_name}").command if cmd_name in _COMMANDS else None
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
+@click.version_option(__version__, prog_name="fstcore")
+@click.pass_context
+def commands(context: click.Context) -> None:
+    """Decode, train and compare weighted finite-state transducers."""
+    if launched_as()[1] > 1 and context.invoked_subcommand not in _DISTRIBUTED:
+        raise FstError(f"{context.invoked_subcommand} runs as one process; start it without mpirun")
+
+
+def run(arguments: list[str] | None = None) -> int:
+    """Run a command, and return its exit code. Under MPI every rank meets the same errors, and one reports."""
+    handler = logging.StreamHandler() if launched_as()[0] == 0 else logging.NullHandler()
+    handler.setFormatter(logging.Formatter("fstcore: %(message)s"))
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        code = commands.main(arguments, "fstcore", standalone_mode=False)
+        sys.stdout.flush()
+        return code or 0
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+    except click.ClickException as error:
+        log.error(printable(error.format_message()))
+    except (click.Abort, KeyboardInterrupt):
+        return 128 + signal.SIGINT
+    except (FstError, OSError) as error:
+        log.error(printable(str(error)))
+    except MemoryError:
+        log.error("out of memory")
+    finally:
+        log.removeHandler(handler)
+    return 2
+
+
+def main() -> NoReturn:
+    if hasattr(signal, "SIGPIPE"):
+        signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # a closed pipe ends the run quietly
+    signal.signal(
+        signal.SIGTERM, lambda number, frame: sys.exit(128 + number)
+    )  # so partial files are removed
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    os.environ.setdefault(
+        "OPENBLAS_NUM_THREADS", "1"
+    )  # nothing here calls BLAS, and its threads start slowly
+    sys.exit(run())

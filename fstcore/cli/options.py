@@ -1,0 +1,94 @@
+"""Options that several commands share, and opening what they name."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import click
+
+from fstcore.backend import Team
+from fstcore.errors import BackendError
+from fstcore.formats import FORMATS, read
+from fstcore.fst import Fst
+from fstcore.launcher import launched_as
+from fstcore.registry import available_backend
+from fstcore.tokens import TOKEN_KINDS, TextRules
+
+Decorator = Callable[[Any], Any]
+Options = dict[str, Any]
+
+
+def _all_of(*options: Decorator) -> Decorator:
+    def decorate(function: Any) -> Any:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return decorate
+
+
+encoding_option = click.option(
+    "--encoding", metavar="NAME", help="Encoding of text files, if not UTF-8 or UTF-16."
+)
+tokens_option = click.option("--tokens", type=click.Choice(TOKEN_KINDS), help="How lines are split.")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+weights_option = click.option(
+    "--weights", type=click.Choice(["cost", "prob"]), default="cost", help="What a text model's weights are."
+)
+threads_option = click.option("--threads", type=click.IntRange(1), help="Threads for each process.")
+format_option = click.option(
+    "--format", type=click.Choice(FORMATS), help="The format to write, if the name does not tell."
+)
+output_options = _all_of(
+    click.option("-o", "--output", metavar="FILE", required=True, help="The file to write."), format_option
+)
+model_options = _all_of(
+    click.option("--isymbols", metavar="FILE", help="Input symbol table."),
+    click.option("--osymbols", metavar="FILE", help="Output symbol table."),
+    click.option("--acceptor", is_flag=True, default=None, help="A text model has one label an arc."),
+    weights_option,
+    click.option("--key", metavar="NAME", help="The machine to take from an archive."),
+    click.option("--channel", metavar="TABLE", help="A one-state table to put in front of the model."),
+    tokens_option,
+    click.option("--unknown", metavar="SYMBOL", help="The symbol that stands in for unseen tokens."),
+    encoding_option,
+)
+backend_options = _all_of(
+    click.option("--backend", metavar="NAME", default="auto", help="See fstcore backends."),
+    threads_option,
+    click.option("--beam", type=click.FloatRange(0), help="Drop states this far behind the best (inexact)."),
+    click.option("--max-active", type=click.IntRange(1), help="Keep this many states a step (inexact)."),
+    click.option("--split", type=click.Choice(["auto", "arcs", "inputs"]), help="What MPI ranks share out."),
+    click.option("--local", metavar="NAME", help="The backend of each MPI rank."),
+    click.option("--fast-math", is_flag=True, default=None, help="Faster, rougher sums on a GPU."),
+)
+input_options = _all_of(
+    click.argument("model"),
+    click.argument("input", required=False),
+    click.option(
+        "--log-probs", is_flag=True, help="A .npy or .npz input holds log-probabilities, not costs."
+    ),
+)
+
+
+def open_model(path: str, options: Options) -> Fst:
+    """Read a model as `model_options` describe it, with its channel and its rules for text."""
+    weights, encoding = options["weights"], options["encoding"]
+    tables = options["isymbols"], options["osymbols"]
+    fst = read(path, *tables, options["acceptor"], weights, key=options["key"], encoding=encoding)
+    if options["channel"] is not None:
+        channel = read(options["channel"], weights=weights, encoding=encoding)
+        fst = replace(fst, channel=channel, text=channel.text if fst.text == TextRules() else fst.text)
+    given = {name: options[name] for name in ("tokens", "unknown") if options[name] is not None}
+    return fst.with_text(replace(fst.text, **given))
+
+
+def choose_backend(options: Options) -> tuple[Team, Options]:
+    """Return the processes that run the command, and the keywords for `Decoder`."""
+    name, ranks = options["backend"], launched_as()[1]
+    name = "mpi" if name == "auto" and ranks > 1 else name
+    chosen = available_backend(name)
+    if ranks > 1 and not chosen.distributed:
+        raise BackendError(f"backend {name} would run {ranks} times over; use --backend mpi --local {name}")
+    names = ("threads", "beam", "max_active", "split", "local", "fast_math")
+    return chosen.default_team(), {"backend": name} | {n: options[n] for n in names if options[n] is not None}

@@ -1,0 +1,98 @@
+import json
+import logging
+import os
+from contextlib import suppress
+from typing import Any
+
+import click
+
+from fstcore.cli.inputs import input_batches
+from fstcore.cli.options import (
+    backend_options,
+    choose_backend,
+    input_options,
+    json_option,
+    model_options,
+    open_model,
+    output_options,
+)
+from fstcore.decoding.decoder import Decoder
+from fstcore.errors import CycleError, FstError
+from fstcore.formats import check_writable, write
+from fstcore.training import NORMALIZATIONS, UPDATES, Training, train
+
+log = logging.getLogger("fstcore")
+
+
+@click.command("train")
+@input_options
+@output_options
+@click.option("--update", type=click.Choice(UPDATES), help="What to train; by default, all that there is.")
+@click.option(
+    "--normalize",
+    type=click.Choice(NORMALIZATIONS),
+    default="state",
+    show_default=True,
+    help="Arcs sum to 1 for each state, or for each state and input label.",
+)
+@click.option("--keep-finals", is_flag=True, help="Leave the final weights as they are.")
+@click.option("--smoothing", type=click.FloatRange(0), default=0.0, metavar="K", help="Add K to each count.")
+@click.option("--iterations", type=click.IntRange(1), default=10, show_default=True)
+@click.option(
+    "--tolerance", type=click.FloatRange(0), default=0.0, help="Stop when the log-likelihood moves less."
+)
+@click.option(
+    "--checkpoint", metavar="FILE", help="By default OUTPUT.checkpoint, which is removed at the end."
+)
+@model_options
+@backend_options
+@json_option
+def command(output: str, format: str | None, checkpoint: str | None, **options: Any) -> None:
+    """Fit the weights of MODEL to INPUT by EM. Run it again to resume after an interruption."""
+    team, keywords = choose_backend(options)
+    with team.together():
+        fst = open_model(options["model"], options)
+        if team.rank == 0:
+            check_writable(output, format, factors=fst.channel is not None)
+    decoder = Decoder(fst, **keywords)
+    items = [item for batch in input_batches(options, decoder, team) for item in batch.items]
+    reported: set[int] = set()
+
+    def report(state: Training) -> None:
+        new = [index for index in state.skipped if index not in reported]
+        for index, reason in zip(
+            new[:10], decoder.reasons([items[index] for index in new[:10]]), strict=True
+        ):
+            log.warning(f"line {index + 1} is left out: {reason or 'training has ruled out all its paths'}")
+        if new:
+            log.warning(f"{len(state.skipped)} of {len(items)} inputs have no path")
+        reported.update(new)
+        number, value = len(state.log_likelihoods), state.log_likelihoods[-1]
+        fields = {"iteration": number, "log_likelihood": value, "skipped": len(state.skipped)}
+        if team.rank == 0:
+            click.echo(
+                json.dumps(fields)
+                if options["as_json"]
+                else f"iteration {number}: log-likelihood {value:.6f}"
+            )
+
+    names = ("update", "normalize", "keep_finals", "smoothing", "iterations", "tolerance")
+    saved = checkpoint or f"{output}.checkpoint"
+    try:
+        done = train(
+            fst,
+            items,
+            checkpoint=saved,
+            progress=True,
+            on_iteration=report,
+            **{n: options[n] for n in names},
+            **keywords,
+        )
+    except CycleError as error:
+        raise FstError(f"line {error.inputs[0] + 1}: {error.cause}") from None
+    with team.together():
+        if team.rank == 0:
+            write(done.fst, output, format)
+            if checkpoint is None:
+                with suppress(FileNotFoundError):
+                    os.unlink(saved)
