@@ -8,7 +8,7 @@ an accepting path has no answer.
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -136,6 +136,11 @@ class Backend:
     def default_team(cls) -> Team:
         """Return the processes that a command runs on, before there is a machine."""
         return Team()
+
+    @classmethod
+    def options_for_rank(cls, local_rank: int) -> dict[str, Any]:
+        """Return the options that set this MPI rank apart from the others on its node, such as a device."""
+        return {}
 
     def max_positions(self, algorithm: str) -> int:
         """Return how many positions (steps, plus one for each input) a batch should hold at most."""

@@ -1,23 +1,47 @@
-"""The conformance suite on the backends that need no device, and on each search of `cpu`."""
+"""The conformance suite on each backend that runs in one process, and on each search of `cpu`."""
 
+import pytest
+
+from fstcore.registry import backend_status
 from fstcore.testing import Conformance
+from tests.backends.real_data import RealData
 
 
 class TestSerial(Conformance):
     backend = "serial"
 
 
-class TestCpu(Conformance):
+class TestCpu(Conformance, RealData):
     backend = "cpu"
 
 
-class TestCpuFrontier(Conformance):
+class TestCpuFrontier(Conformance, RealData):
     backend, options = "cpu", {"search": "frontier"}
 
 
-class TestCpuSweep(Conformance):
+class TestCpuSweep(Conformance, RealData):
     backend, options = "cpu", {"search": "sweep", "lanes": False}
 
 
-class TestCpuLanes(Conformance):
+class TestCpuLanes(Conformance, RealData):
     backend, options = "cpu", {"search": "sweep", "lanes": True, "share": True}
+
+
+class TestScipy(Conformance, RealData):
+    backend = "scipy"
+
+
+@pytest.mark.gpu
+class OnDevice(Conformance, RealData):
+    @pytest.fixture(autouse=True)
+    def device(self):
+        if not (status := backend_status(self.backend)).available:
+            pytest.skip(status.detail)
+
+
+class TestCuda(OnDevice):
+    backend = "cuda"
+
+
+class TestCusparse(OnDevice):
+    backend = "cusparse"

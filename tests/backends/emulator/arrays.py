@@ -1,0 +1,59 @@
+"""Device arrays and sparse matrices that refuse to mix with the host's, as CuPy's do."""
+
+import operator
+
+import numpy as np
+import scipy.sparse
+
+
+def unwrap(value):
+    if isinstance(value, np.ndarray):
+        raise TypeError("a host array stands where a device array belongs")
+    return value.memory if isinstance(value, DeviceArray) else value
+
+
+def computed(values):
+    values = np.asarray(values)
+    if values.dtype == np.float32:
+        values = np.where(abs(values) < np.finfo(np.float32).tiny, np.float32(0), values)
+    return DeviceArray(values)
+
+
+def elementwise(function):
+    return lambda *values: computed(function(*map(unwrap, values)))
+
+
+class DeviceArray:
+    def __init__(self, memory):
+        self.memory = memory
+
+    def __array__(self, *_, **__):
+        raise TypeError("implicit conversion to a NumPy array is not allowed")
+
+    def __bool__(self):
+        raise TypeError("this would wait for the device")
+
+    def __getitem__(self, index):
+        return DeviceArray(np.asarray(self.memory[unwrap(index)]))
+
+    def __setitem__(self, index, value):
+        self.memory[unwrap(index)] = unwrap(value)
+
+    __gt__, __truediv__ = elementwise(operator.gt), elementwise(operator.truediv)
+    max, min = elementwise(np.max), elementwise(np.min)
+
+
+class DeviceMatrix:
+    def __init__(self, matrix):
+        if not scipy.sparse.issparse(matrix) or matrix.dtype.kind != "f" or matrix.indices.dtype != np.int32:
+            raise TypeError("expected a SciPy matrix of floats with 32-bit indices")
+        if not matrix.has_canonical_format:
+            raise ValueError("a product would sum the duplicates in place, and wait for the device")
+        self._matrix = matrix
+
+    @property
+    def T(self):
+        return DeviceMatrix(self._matrix.T)
+
+    def __matmul__(self, vector):
+        return computed(self._matrix @ unwrap(vector))

@@ -1,0 +1,138 @@
+"""A strict stand-in for the part of CuPy that the backends use. It checks what the real one does not."""
+
+import ctypes
+import sys
+import threading
+import weakref
+from collections import Counter
+from types import SimpleNamespace
+
+import numpy as np
+
+from fstcore_cuda.profiles import PROFILES
+from tests.backends.emulator import compiler
+from tests.backends.emulator.arrays import DeviceArray, DeviceMatrix, elementwise
+
+_FAULTS = {1: "threads wait at a barrier that others never reach", 2: "a partial warp mask", 3: "a bad block"}
+_one_launch = threading.Lock()
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+class Gpu:
+    """The emulated devices, and a log of what is done with them. `modules` holds the stand-ins."""
+
+    def __init__(self, profile=PROFILES["P100"], count=1, edit=lambda code: code):
+        self.profile, self.count, self.edit = profile, count, edit
+        self.log, self.allocated, self.current = [], 0, 0
+        gpu = self
+
+        class Device:
+            def __init__(self, device=None):
+                self.number = device
+
+            def __enter__(self):
+                self.before, gpu.current = gpu.current, self.number
+
+            def __exit__(self, *_):
+                gpu.current = self.before
+
+        runtime = SimpleNamespace(
+            getDeviceCount=lambda: self.count,
+            getDevice=lambda: self.current,
+            getDeviceProperties=self._properties,
+            memGetInfo=lambda: (profile.memory - self.allocated, profile.memory),
+        )
+        cupy = SimpleNamespace(
+            cuda=SimpleNamespace(
+                Device=Device, runtime=runtime, memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError)
+            ),
+            get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 0),
+            RawModule=self._module,
+            asarray=self._upload,
+            asnumpy=self._download,
+            empty=self._empty,
+            full=self._full,
+            zeros=lambda shape, dtype=float: self._full(shape, 0, dtype),
+            where=elementwise(np.where),
+            maximum=elementwise(np.maximum),
+        )
+        scipy = SimpleNamespace(sparse=SimpleNamespace(csr_matrix=DeviceMatrix))
+        self.modules = {"cupy": cupy, "cupyx": SimpleNamespace(scipy=scipy), "cupyx.scipy": scipy}
+
+    def install(self, monkeypatch):
+        for name, module in self.modules.items():
+            monkeypatch.setitem(sys.modules, name, module)
+        return self
+
+    def events(self):
+        return Counter(kind for kind, _ in self.log)
+
+    def _properties(self, device):
+        name, (major, minor), multiprocessors, _, memory = self.profile
+        sizes = {"multiProcessorCount": multiprocessors, "totalGlobalMem": memory}
+        return {"name": name.encode(), "major": major, "minor": minor, **sizes}
+
+    def _empty(self, shape, dtype=float):
+        size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+        if self.allocated + size > self.profile.memory:
+            raise OutOfMemoryError(f"allocating {size} bytes")
+        memory = np.full(size, 0xC5, np.uint8)  # a negative index, and a cost that would win
+        self.allocated += size
+        weakref.finalize(memory, self._free, size)
+        return DeviceArray(memory.view(dtype).reshape(shape))
+
+    def _free(self, size):
+        self.allocated -= size
+
+    def _full(self, shape, fill_value, dtype):
+        array = self._empty(shape, dtype)
+        array.memory[...] = fill_value
+        return array
+
+    def _upload(self, a):
+        self.log.append(("upload", self.current))
+        return self._full(a.shape, a, a.dtype)
+
+    def _download(self, a):
+        self.log.append(("download", self.current))
+        return a.memory.copy()
+
+    def _module(self, *, code, options):
+        major, minor = self.profile.capability
+        defines = (f"-D__CUDA_ARCH__={major}{minor}0", *(each for each in options if each.startswith("-D")))
+        library = compiler.load(self.edit(code), defines)
+        return SimpleNamespace(get_function=lambda name: self._kernel(library, name))
+
+    def _kernel(self, library, name):
+        signature = library[f"signature_{name}"]
+        signature.restype = ctypes.c_char_p
+        codes, function = signature().decode().split(), library[f"call_{name}"]
+
+        def launch(grid, block, args):
+            if not all(type(sizes) is tuple and len(sizes) == 1 and sizes[0] > 0 for sizes in (grid, block)):
+                raise TypeError("the grid and the block must each be a tuple of one positive size")
+            if len(args) != len(codes):
+                raise TypeError(f"{name} takes {len(codes)} arguments, not {len(args)}")
+            words = np.array([_word(*pair) for pair in zip(codes, args, strict=True)], np.uint64)
+            self.log.append(("launch", self.current))
+            with _one_launch:
+                fault = library.launch(function, ctypes.c_void_p(words.ctypes.data), *grid, *block)
+            if fault:
+                raise RuntimeError(f"{name}: {_FAULTS[fault]}")
+
+        return launch
+
+
+def _word(code, value):
+    if code[0] != "*":
+        if not isinstance(value, np.generic) or value.dtype != code:
+            raise TypeError(f"expected a NumPy scalar of type {code}, not {value!r}")
+        return int.from_bytes(value.tobytes(), "little")
+    if not isinstance(value, DeviceArray):
+        raise TypeError(f"expected a device array, not a {type(value).__name__}")
+    if value.memory.dtype != code[1:] or not value.memory.flags.c_contiguous:
+        raise TypeError(f"expected a contiguous array of {code[1:]}, not one of {value.memory.dtype}")
+    return value.memory.ctypes.data
