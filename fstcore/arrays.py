@@ -48,8 +48,10 @@ def run_starts(values: Array) -> Array:
 
 def reduce_runs(operation: np.ufunc, values: Array, starts: Array, empty: float) -> Array:
     """Reduce each run of `values`. Unlike `reduceat`, an empty run gives `empty`."""
-    result = np.full(len(starts) - 1, empty, values.dtype)
     filled = starts[1:] > starts[:-1]
+    if np.count_nonzero(filled) == len(filled) and values.dtype.itemsize == 8:
+        return operation.reduceat(values, starts[:-1])
+    result = np.full(len(starts) - 1, empty, values.dtype)
     result[filled] = operation.reduceat(values, starts[:-1][filled])
     return result
 

@@ -56,6 +56,12 @@ class SymbolTable(Mapping[str, int]):
         name = self._names.get(label)
         return str(label) if name is None else name
 
+    def names(self, labels: list[int]) -> list[str]:
+        try:
+            return list(map(self._names.__getitem__, labels))
+        except KeyError:
+            return list(map(self.name, labels))
+
     def find(self, symbol: str) -> int:
         """Return the label of a symbol in any Unicode form, or -1."""
         label = self._labels.get(symbol)

@@ -142,7 +142,7 @@ class Speller:
     def pieces(self, labels: list[int]) -> list[str]:
         if self._symbols is None:
             return list(map(str if self.separator else _character, labels))
-        names = list(map(self._symbols.name, labels))
+        names = self._symbols.names(labels)
         return names if self.separator else [" " if name in _SPACE_NAMES else name for name in names]
 
     def spell(self, labels: list[int]) -> str:

@@ -2,7 +2,7 @@
 
 `lanes` is a tuple whose length, being part of its type, fixes the width when a kernel is compiled. So one
 kernel serves one lane or sixteen. An array of rows x lanes is read a row at a time, with no bounds check.
-Vectors take +, - and *, with a vector or a number on the right.
+Vectors take +, - and *, with a vector or a number on the right. Unsigned ones saturate, and take no *.
 """
 
 import operator
@@ -11,6 +11,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 _INDEX = ir.IntType(32)
@@ -46,6 +47,11 @@ def _as_vector(context: Any, builder: Any, value: Any, given: Any, kind: Vector)
     return _shuffle(builder, first, [0] * kind.count)
 
 
+def _less(builder: Any, kind: Vector, left: Any, right: Any) -> Any:
+    compare = builder.fcmp_ordered if isinstance(kind.dtype, types.Float) else builder.icmp_unsigned
+    return compare("<", left, right)
+
+
 def _address(context: Any, builder: Any, signature: Any, args: Any, kind: Vector) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     row = context.cast(builder, args[1], signature.args[1], types.intp)
@@ -58,7 +64,7 @@ def load(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _address(context, builder, signature, args, kind)
-        return builder.load(address, align=4, typ=context.get_value_type(kind))
+        return builder.load(address, align=2, typ=context.get_value_type(kind))
 
     return kind(array, row, lanes), emit
 
@@ -66,7 +72,7 @@ def load(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
 @_intrinsic
 def store(typing: Any, array: Any, row: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args, vector), align=4)
+        builder.store(args[2], _address(context, builder, signature, args, vector), align=2)
 
     return (types.none(array, row, vector), emit) if array.dtype == vector.dtype else None
 
@@ -104,7 +110,7 @@ def where_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) ->
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         a, b, c, d = (_as_vector(context, builder, *pair, kind) for pair in zip(args, kinds, strict=True))
-        return builder.select(builder.fcmp_ordered("<", a, b), c, d)
+        return builder.select(_less(builder, kind, a, b), c, d)
 
     return kind(*kinds), emit
 
@@ -113,9 +119,23 @@ def where_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) ->
 def minimum(typing: Any, left: Any, right: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         other = _as_vector(context, builder, args[1], right, left)
-        return builder.select(builder.fcmp_ordered("<", args[0], other), args[0], other)
+        return builder.select(_less(builder, left, args[0], other), args[0], other)
 
     return left(left, right), emit
+
+
+@_intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for an item of a flat array to be brought into the cache. It may lie past the end."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, signature, args, Vector(array.dtype, 1))
+        address = builder.bitcast(address, ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        function = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
+
+    return types.none(array, index), emit
 
 
 @_intrinsic
@@ -129,15 +149,22 @@ def is_set(typing: Any, flag: Any) -> Any:
     return types.boolean(flag), emit
 
 
-def _define(operation: Any, instruction: str) -> None:
+def _define(operation: Any, name: str) -> None:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        right = _as_vector(context, builder, args[1], signature.args[1], signature.args[0])
-        return getattr(builder, instruction)(args[0], right, flags=("contract",))
+        kind, left = signature.args[0], args[0]
+        right = _as_vector(context, builder, args[1], signature.args[1], kind)
+        if isinstance(kind.dtype, types.Float):
+            return getattr(builder, f"f{name}")(left, right, flags=("contract",))
+        saturating = f"llvm.u{name}.sat.v{kind.count}i{kind.dtype.bitwidth}"
+        function = get_or_insert_function(
+            builder.module, ir.FunctionType(left.type, [left.type] * 2), saturating
+        )
+        return builder.call(function, [left, right])
 
     type_callable(operation)(lambda _: lambda left, right: left if isinstance(left, Vector) else None)
     lower_builtin(operation, Vector, types.Any)(emit)
 
 
 for _name in ("add", "sub", "mul"):
-    _define(getattr(operator, _name), f"f{_name}")
-    _define(getattr(operator, f"i{_name}"), f"f{_name}")
+    _define(getattr(operator, _name), _name)
+    _define(getattr(operator, f"i{_name}"), _name)

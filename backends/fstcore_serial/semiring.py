@@ -33,6 +33,13 @@ class Semiring(NamedTuple):
     def join_at(self, scores: Array, states: Array, costs: Array) -> None:
         if self.best:
             np.minimum.at(scores, states, costs)
+        elif 8 * len(states) > len(scores):  # passes over all the states beat log-add-exp for each arc
+            base = scores.copy()
+            np.minimum.at(base, states, costs)
+            base[np.isinf(base)] = 0.0
+            with np.errstate(over="ignore", divide="ignore"):
+                arriving = np.bincount(states, np.exp(base[states] - costs), len(scores))
+                scores[:] = base - np.log(np.exp(base - scores) + arriving)
         else:
             live = costs < np.inf
             scores[states[live]] *= -1

@@ -1,52 +1,67 @@
-"""Lower bounds on the best cost of every state, for sixteen inputs at a time in float32 lanes.
+"""Lower bounds on the best cost of every state, for many inputs at a time in lanes of small integers.
 
 No back-pointer is kept, and the bounds decide nothing: `guided` uses them to find the exact best path.
-Costs are shifted to be at least 0, so every rounding error is a small fraction of the result, and
-multiplying by SHRINK covers them all. A bound is inf only where there is no path.
+Costs are shifted to be at least 0, rounded down to whole units, and capped, all of which keeps a bound a
+bound. The highest integer, `never`, means no path. The caps keep every other sum below it.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from fstcore.arrays import Array
+from fstcore.arrays import Array, frozen
 from fstcore.jit import inline, kernel
 from fstcore_cpu.steps import Sets
 from fstcore_cpu.sweep.graph import Graph
 from fstcore_cpu.sweep.tiles import START, Block, Tile, next_block, open_rows
 from fstcore_cpu.vectors import is_set, load, minimum, spread, store, where_less
 
-LANES = 16
-SHRINK = 1 - 2.0**-21
 #: A longer group also records the bound of each piece of this many arcs, so a path skips most of them.
 PIECE = 128
 
-_ONE, _TWO, _PIECE = map(np.uint64, (1, 2, PIECE))
+_ONE, _TWO, _THREE, _FOUR, _PIECE = map(np.uint64, (1, 2, 3, 4, PIECE))
 
 
 class Bounds(NamedTuple):
     values: Array  # positions x rows x lanes: a row for each state, then a row for each piece
     least: Array  # positions x lanes. Later positions count from here.
     piece_row: Array  # the first of each long group
-    written: Array  # for each state, whether the position has it yet
+    states: int
+    unit: float  # a power of two
+    never: int
+
+
+def in_units(costs: Array, unit: float, dtype: DTypeLike) -> Array:
+    never = np.iinfo(np.dtype(dtype)).max
+    whole = np.minimum(costs.astype(np.float64) / unit, never // 4).astype(dtype)
+    whole[costs == np.inf] = never
+    return frozen(whole)
+
+
+@inline
+def _through(graph: Graph, column: Array, k: Any, lanes: Any) -> Any:
+    return load(column, graph.source[k], lanes) + graph.weight[k]
 
 
 @inline
 def _least_through(graph: Graph, column: Array, k: Any, stop: Any, lanes: Any) -> Any:
-    even = odd = load(column, graph.source[stop - _ONE], lanes) + graph.weight[stop - _ONE]
-    while k + _ONE < stop:
-        even = minimum(even, load(column, graph.source[k], lanes) + graph.weight[k])
-        odd = minimum(odd, load(column, graph.source[k + _ONE], lanes) + graph.weight[k + _ONE])
-        k += _TWO
-    return minimum(even, odd)
+    least, k = _through(graph, column, k, lanes), k + _ONE
+    while k + _FOUR <= stop:
+        left = minimum(_through(graph, column, k, lanes), _through(graph, column, k + _ONE, lanes))
+        right = minimum(_through(graph, column, k + _TWO, lanes), _through(graph, column, k + _THREE, lanes))
+        least, k = minimum(least, minimum(left, right)), k + _FOUR
+    while k < stop:
+        least, k = minimum(least, _through(graph, column, k, lanes)), k + _ONE
+    return least
 
 
 @inline
-def _sweep_group(graph: Graph, group: Any, before: Array, after: Array, piece_row: Array, lanes: Any) -> Any:
-    k, stop = graph.starts[group], graph.starts[group + 1]
+def _sweep_group(graph: Graph, group: Any, before: Array, after: Array, bounds: Bounds, lanes: Any) -> Any:
+    k, stop = graph.starts[group], graph.starts[np.uint64(group) + _ONE]
     if stop - k <= _PIECE:
         return _least_through(graph, before, k, stop, lanes)
-    least, row = spread(np.inf, before, lanes), np.int64(piece_row[group])
+    least, row = spread(bounds.never, before, lanes), np.int64(bounds.piece_row[group])
     while k < stop:
         piece = _least_through(graph, before, k, min(k + _PIECE, stop), lanes)
         store(after, row, piece)
@@ -54,39 +69,40 @@ def _sweep_group(graph: Graph, group: Any, before: Array, after: Array, piece_ro
     return least
 
 
+@inline
+def _arrive(column: Array, state: Any, cost: Any, base: Any, never: int, lanes: Any) -> Any:
+    cost = where_less(cost, never, minimum(cost - base, never >> 1), cost)
+    store(column, state, minimum(cost, load(column, state, lanes)))
+    return cost
+
+
 @kernel
 def sweep_bounds(graph: Graph, sets: Sets, tile: Tile, bounds: Bounds, block: Block, stop: Array) -> None:
-    lanes, written = block.lanes, bounds.written
-    nothing = least = spread(np.inf, bounds.values, lanes)
+    lanes, never = block.lanes, bounds.never
+    nothing = base = spread(never, bounds.values, lanes)
     for t in range(len(tile.rows)):
         if is_set(stop):
             return
-        before, after = bounds.values[t - 1], bounds.values[t]
-        base, least = where_less(least, np.inf, least, 0.0), nothing
+        before, after, least = bounds.values[t - 1], bounds.values[t], nothing
+        for state in range(bounds.states):
+            store(after, state, nothing)
         open_rows(sets, tile.rows[t], block)
         first, count = next_block(sets, block)
         while count:
-            for used in block.used[:count]:
+            for at in range(count):
+                used = block.used[at]
                 weight = load(block.weights, used, lanes)
                 store(block.weights, used, nothing)
-                for group in range(graph.of_slot[first + used], graph.of_slot[first + used + _ONE]):
-                    state = graph.target[group]
-                    cost = _sweep_group(graph, group, before, after, bounds.piece_row, lanes) + weight
-                    cost = cost * SHRINK - base
-                    cost = where_less(cost, 0.0, 0.0, cost)  # nothing costs less than the best before it
-                    least = minimum(least, cost)
-                    store(after, state, minimum(cost, load(after, state, lanes)) if written[state] else cost)
-                    written[state] = True
+                groups = graph.of_slot[first + used], graph.of_slot[first + used + _ONE]
+                for group in range(np.uint64(groups[0]), np.uint64(groups[1])):
+                    cost = _sweep_group(graph, group, before, after, bounds, lanes) + weight
+                    least = minimum(least, _arrive(after, graph.target[group], cost, base, never, lanes))
             first, count = next_block(sets, block)
-        for state in range(len(written)):
-            if not written[state]:
-                store(after, state, nothing)
-            written[state] = False
         store(bounds.least, t, least)
         for lane in range(len(lanes)):
             if tile.rows[t, lane] == START:
-                after[graph.start, lane] = bounds.least[t, lane] = 0.0
-        least = load(bounds.least, t, lanes)
+                after[graph.start, lane] = bounds.least[t, lane] = 0
+        base = load(bounds.least, t, lanes)
         for group in graph.epsilons:
-            cost = _sweep_group(graph, group, after, after, bounds.piece_row, lanes) * SHRINK
-            store(after, graph.target[group], minimum(cost, load(after, graph.target[group], lanes)))
+            cost = _sweep_group(graph, group, after, after, bounds, lanes)
+            _arrive(after, graph.target[group], cost, 0, never, lanes)

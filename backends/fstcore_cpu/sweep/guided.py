@@ -4,6 +4,7 @@ The search adds the machine's own costs in float64, and tries ways in the order 
 only what the bounds prove worse than a limit, so any path that it returns is the one `best` would find.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,9 @@ import numpy as np
 from fstcore.arrays import Array
 from fstcore.jit import inline, kernel
 from fstcore_cpu.steps import Sets
-from fstcore_cpu.sweep.bounds import PIECE, SHRINK, Bounds
+from fstcore_cpu.sweep.bounds import PIECE, Bounds
 from fstcore_cpu.sweep.graph import Graph
+from fstcore_cpu.sweep.tiles import START, Tile
 
 WAY = np.dtype([("rest", "f8"), ("t", "i8"), ("state", "i8"), ("depth", "i8"), ("arc", "i8")], align=True)
 VISIT = np.dtype([("rest", "f8"), ("node", "i8"), ("search", "i8")], align=True)
@@ -29,7 +31,9 @@ class Exact(NamedTuple):
     into: Array
     slot: Array  # of each group
     cost: Array  # of each of the machine's arcs
-    first_arc: Array  # for each entry of a graph of shared columns; otherwise empty
+    place: Array  # of each swept arc, in the machine's own order of its group
+    group_arc: Array  # where each group begins among the machine's arcs
+    entry_arc: Array  # the same for each entry, if columns are shared; otherwise empty
     shift: float  # taken off each reading arc
 
 
@@ -42,30 +46,61 @@ class Scratch(NamedTuple):
     path: Array
 
 
+class Found(NamedTuple):
+    """For each input, the results of `best.viterbi`, and where in `arcs` its path begins."""
+
+    costs: Array
+    sizes: Array
+    firsts: Array
+    arcs: Array
+
+
 @kernel
-def find_path(
+def find_paths(
+    graph: Graph, exact: Exact, sets: Sets, tile: Tile, bounds: Bounds, scratch: Scratch, found: Found
+) -> None:
+    """Decode the inputs of a tile."""
+    written = top = 0
+    for lane in range(tile.rows.shape[1]):
+        for end in range(len(tile.rows)):
+            top, i = end if tile.rows[end, lane] == START else top, tile.ending[end, lane]
+            if i < 0:
+                continue
+            cost, size = _find_path(
+                graph, exact, sets, tile.rows[top + 1 : end + 1, lane], bounds, top, lane, scratch
+            )
+            if cost < np.inf and written + size > len(found.arcs):
+                cost = UNDECIDED
+            found.costs[i], found.sizes[i], found.firsts[i] = cost, size, written
+            for k in range(size if cost < np.inf else 0):
+                found.arcs[written] = scratch.path[size - 1 - k]
+                written += 1
+
+
+@inline
+def _find_path(
     graph: Graph, exact: Exact, sets: Sets, rows: Array, bounds: Bounds, top: int, lane: int, scratch: Scratch
 ) -> tuple[float, int]:
-    """Decode the input whose first position is `top`. The results are those of `best.viterbi`."""
-    base, length = scratch.base, len(rows)
+    """Decode the input whose first position is `top`."""
+    base, length, unit = scratch.base, len(rows), bounds.unit
     base[0] = 0.0
     for t in range(1, length + 1):
-        if bounds.least[top + t, lane] == np.inf:
+        if bounds.least[top + t, lane] == bounds.never:
             return np.inf, t - 1
-        base[t] = base[t - 1] + bounds.least[top + t - 1, lane]
+        base[t] = base[t - 1] + bounds.least[top + t - 1, lane] * unit
     lowest, last = np.inf, bounds.values[top + length]
     for k in range(len(graph.final_states)):
-        lowest = min(lowest, last[graph.final_states[k], lane] + graph.final_weights[k])
+        if last[graph.final_states[k], lane] != bounds.never:
+            lowest = min(lowest, last[graph.final_states[k], lane] * unit + graph.final_weights[k])
     if lowest == np.inf:
         return np.inf, length
-    margin = 4 * (1 - SHRINK) * (base[length] + abs(lowest) + 8 * length + 1)
+    margin = unit * (length + 2 * math.sqrt(length) + 2)  # a step rounds off a unit on average
     for _ in range(3):
-        cost, size = _search(
-            graph, exact, sets, rows, bounds, top, lane, scratch, base[length] + lowest + margin
-        )
+        limit = base[length] + lowest + margin
+        cost, size = _search(graph, exact, sets, rows, bounds, top, lane, scratch, limit)
         if cost != np.inf:
             return cost, size
-        margin *= 16
+        margin *= 3
     return UNDECIDED, 0
 
 
@@ -82,13 +117,13 @@ def _search(
     limit: float,
 ) -> tuple[float, int]:
     """Return the best path if it costs at most `limit`. Later ways are stacked first, to be tried last."""
-    stack, base, length = scratch.stack, scratch.base, len(rows)
+    stack, base, length, unit = scratch.stack, scratch.base, len(rows), bounds.unit
     scratch.searches[0] += 1
     height, best, size = 0, np.inf, 0
     for k in range(len(graph.final_states) - 1, -1, -1):
         state, rest = graph.final_states[k], graph.final_weights[k]
-        if base[length] + bounds.values[top + length, state, lane] + rest <= limit:
-            height = _stack(stack, height, rest, length, state, 0, 0)
+        if base[length] + bounds.values[top + length, state, lane] * unit + rest <= limit:
+            height = _stack(stack, height, height, rest, length, state, 0, 0)
 
     for _ in range(_WAYS_A_STEP * (length + 4)):
         if height == 0:
@@ -103,7 +138,7 @@ def _search(
             continue
         if t == 0 and state == graph.start:
             if rest < best:
-                best, size = rest, depth
+                best, size, limit = rest, depth, min(limit, rest + unit)
                 for k in range(depth):
                     scratch.path[k] = scratch.walk[k + 1]
             continue
@@ -113,34 +148,45 @@ def _search(
             by_epsilon = has_epsilons and turn == 0
             group = exact.into[first if by_epsilon else last - 1 - turn + has_epsilons]
             low, high = np.int64(graph.starts[group]), np.int64(graph.starts[group + 1])
-            before, to_own, step, bound = t, 0, 0.0, 0.0
+            before, first_arc, step, bound = t, exact.group_arc[group], 0.0, 0.0
             if not by_epsilon:
                 entry = _entry(sets, rows[t - 1], exact.slot[group]) if t else -1
                 if entry < 0:
                     continue
                 before, bound = t - 1, sets.weight[entry]
                 step = bound - exact.shift
-                if len(exact.first_arc):
-                    to_own, step = exact.first_arc[entry] - low, -exact.shift
-            room = limit - rest - base[before]
-            for piece in range((high - low - 1) // PIECE, -1, -1):
+                if len(exact.entry_arc):
+                    first_arc, step = exact.entry_arc[entry], -exact.shift
+            room, floor = limit - rest - base[before], height
+            for piece in range((high - low - 1) // PIECE + 1):
                 row = bounds.piece_row[group] + piece
-                if high - low > PIECE and (bounds.values[top + t, row, lane] + bound) * SHRINK > room:
+                if high - low > PIECE and bounds.values[top + t, row, lane] * unit + bound > room:
                     continue
-                for k in range(min(high, low + (piece + 1) * PIECE) - 1, low + piece * PIECE - 1, -1):
-                    cost = exact.cost[k + to_own] + step
-                    if bounds.values[top + before, graph.source[k], lane] + cost <= room:
+                for k in range(low + piece * PIECE, min(high, low + (piece + 1) * PIECE)):
+                    least = bounds.values[top + before, graph.source[k], lane] * unit
+                    if least + graph.weight[k] * unit + bound > room:
+                        continue  # without reading the machine's own costs, which are far from the cache
+                    arc = first_arc + exact.place[k]
+                    cost = exact.cost[arc] + step
+                    if least + cost <= room:
                         height = _stack(
-                            stack, height, rest + cost, before, graph.source[k], depth + 1, k + to_own
+                            stack, floor, height, rest + cost, before, graph.source[k], depth + 1, arc
                         )
     return UNDECIDED, 0
 
 
 @inline
-def _stack(stack: Array, height: int, rest: float, t: int, state: int, depth: int, arc: int) -> int:
+def _stack(
+    stack: Array, floor: int, height: int, rest: float, t: int, state: int, depth: int, arc: int
+) -> int:
+    """Add a way, keeping those from `floor` up in falling order of their arcs."""
     if height == len(stack):
         return height
-    way = stack[height]
+    at = height
+    while at > floor and stack[at - 1].arc < arc:
+        stack[at] = stack[at - 1]
+        at -= 1
+    way = stack[at]
     way.rest, way.t, way.state, way.depth, way.arc = rest, t, state, depth, arc
     return height + 1
 

@@ -24,10 +24,11 @@ class Shared(NamedTuple):
     graph: Graph  # each column is a slot with one group; epsilon groups are kept as they are
     sets: Sets  # row r is the machine's slot r, and the last row is empty
     first_arc: Array  # the machine's arcs behind each entry begin here
+    shift: float  # taken off each weight, which leaves it at least 0
 
 
-def share_columns(graph: Graph, shift: float, workers: Workers) -> Shared | None:
-    """Return the graph in columns, with `shift` taken off the weights, or None if that is not much smaller."""
+def share_columns(graph: Graph, workers: Workers) -> Shared | None:
+    """Return the graph in columns, or None if that is not much smaller."""
     sizes = np.diff(graph.starts).astype(np.int64)
     spans, work = workers.spans(sizes), len(graph.source)
     groups, num_epsilons = np.arange(len(sizes)), len(graph.epsilons)
@@ -64,9 +65,11 @@ def share_columns(graph: Graph, shift: float, workers: Workers) -> Shared | None
         first=slots[:-1],
         last=slots[1:],
     )
-    weight = floor + least[column[original]] - shift  # at least 0, but for a copy's rounding
+    weight = floor + least[column[original]]
+    weight[:num_epsilons] = np.inf
+    shift = float(np.nan_to_num(weight.min(initial=np.inf), posinf=0.0))
     rows = frozen(np.append(graph.of_slot, len(sizes)))
-    return Shared(columns, Sets(rows, unsigned(column[original]), frozen(weight)), first_arc)
+    return Shared(columns, Sets(rows, unsigned(column[original]), frozen(weight - shift)), first_arc, shift)
 
 
 @kernel

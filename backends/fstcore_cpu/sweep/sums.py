@@ -71,7 +71,7 @@ def _term(graph: Graph, column: Array, k: Any, lanes: Any) -> Any:
 @inline
 def _pull(graph: Graph, group: Any, column: Array, lanes: Any) -> Any:
     """Return the probability that arrives through a group."""
-    k, stop = graph.starts[group], graph.starts[group + 1]
+    k, stop = graph.starts[group], graph.starts[np.uint64(group) + _ONE]
     a = b = c = d = spread(0.0, column, lanes)
     while k + _FOUR <= stop:
         a, b = a + _term(graph, column, k, lanes), b + _term(graph, column, k + _ONE, lanes)
@@ -87,7 +87,7 @@ def _push(graph: Graph, group: Any, leaving: Any, beta: Array, alpha: Array, cou
     """Add to the beta of a group's sources. With `counts`, add its arcs' posteriors and return their sum."""
     total = spread(0.0, beta, lanes)
     if across(leaving) > 0:
-        for k in range(graph.starts[group], graph.starts[group + 1]):
+        for k in range(graph.starts[group], graph.starts[np.uint64(group) + _ONE]):
             state, onward = graph.source[k], leaving * graph.weight[k]
             store(beta, state, load(beta, state, lanes) + onward)
             if counts is not None:
@@ -109,10 +109,11 @@ def pull_step(graph: Graph, sets: Sets, rows: Array, t: int, run: Pass, block: B
     open_rows(sets, rows, block)
     first, count = next_block(sets, block)
     while count:
-        for used in block.used[:count]:
+        for at in range(count):
+            used = block.used[at]
             weight = load(block.weights, used, lanes) * scale
             store(block.weights, used, zero)
-            for group in range(graph.first[first + used], graph.last[first + used]):
+            for group in range(np.uint64(graph.first[first + used]), np.uint64(graph.last[first + used])):
                 exact = _pull(graph, group, before, lanes) * weight
                 arriving, state = _floored(exact, run.floor), graph.target[group]
                 store(after, state, load(after, state, lanes) + arriving)
@@ -172,10 +173,11 @@ def push_step(
     open_rows(sets, rows, block)
     first, count = next_block(sets, block)
     while count:
-        for used in block.used[:count]:
+        for at in range(count):
+            used = block.used[at]
             weight, posterior = load(block.weights, used, lanes) * scale, zero
             store(block.weights, used, zero)
-            for group in range(graph.first[first + used], graph.last[first + used]):
+            for group in range(np.uint64(graph.first[first + used]), np.uint64(graph.last[first + used])):
                 leaving = load(later, graph.target[group], lanes) * weight
                 posterior += _push(graph, group, leaving, earlier, alpha, counts, lanes)
             if counts is not None:

@@ -13,12 +13,13 @@ from fstcore.arrays import Array, ranges, starts_of
 from fstcore.backend import Batch
 from fstcore.jit import inline
 from fstcore_cpu.steps import Sets
+from fstcore_cpu.vectors import prefetch
 from fstcore_cpu.workers import Worker
 
 # In place of a row: the first position of an input, and a position that no input has.
 START, IDLE = -1, -2
 
-_BLOCK = 512  # slots whose weights are laid out at a time, few enough to stay in the cache
+BLOCK = 512  # slots whose weights are laid out at a time, few enough to stay in the cache
 _TILE_BYTES = 1 << 22
 _LEAST_HEIGHT = 128
 
@@ -40,6 +41,10 @@ class Block(NamedTuple):
 
 def lay_out(batch: Batch, width: int, column_bytes: int, threads: int) -> list[Tile]:
     """Return tiles of about equal height, tallest first. The longest input goes to the emptiest lane."""
+    if len(batch) == 1:
+        rows, ending = np.full((len(batch.rows) + 1, width), IDLE), np.full((len(batch.rows) + 1, width), -1)
+        rows[0, 0], rows[1:, 0], ending[-1, 0] = START, batch.rows, 0
+        return [Tile(rows, ending)]
     sizes = batch.lengths + 1
     height = max(_LEAST_HEIGHT if width > 1 else 1, _TILE_BYTES // column_bytes)
     count = threads * -(-int(sizes.sum()) // (height * width * threads))
@@ -65,10 +70,10 @@ def lay_out(batch: Batch, width: int, column_bytes: int, threads: int) -> list[T
 
 
 def blank_block(worker: Worker, width: int, dtype: Any, nothing: float) -> Block:
-    weights, marks = worker.array("weights", (_BLOCK, width), dtype), worker.array("marks", _BLOCK, np.uint8)
+    weights, marks = worker.array("weights", (BLOCK, width), dtype), worker.array("marks", BLOCK, np.uint8)
     weights[:], marks[:] = nothing, 0
     used, cursors = (
-        worker.array("used", _BLOCK + 1, np.uint32),
+        worker.array("used", BLOCK + 1, np.uint32),
         worker.array("cursors", (width, 3), np.uint64),
     )
     return Block(weights, marks, used, cursors, (0,) * width)
@@ -88,23 +93,32 @@ def next_block(sets: Sets, block: Block) -> tuple[Any, int]:
 
     The caller puts back the weight that means nothing as it reads each used slot.
     """
-    cursors, base, top = block.cursors, np.uint32(0xFFFFFFFF), np.uint32(0)
-    for lane in range(len(block.lanes)):
+    cursors, base, top, width = block.cursors, np.uint32(0xFFFFFFFF), np.uint32(0), len(block.lanes)
+    slots, weight, marks, used = sets.slot, sets.weight, block.marks, block.used
+    for lane in range(width):
         if cursors[lane, 1] < cursors[lane, 2]:
-            base = min(base, sets.slot[cursors[lane, 1]])
-    for lane in range(len(block.lanes)):
+            base = min(base, slots[cursors[lane, 1]])
+    for lane in range(width):
         entry, end = cursors[lane, 1], cursors[lane, 2]
-        cursors[lane, 0] = entry
+        cursors[lane, 0] = first = entry
         while entry < end:
-            at = np.uint32(sets.slot[entry] - base)
-            if at >= _BLOCK:
+            at = np.uint32(slots[entry] - base)
+            if at >= BLOCK:
                 break
-            block.weights[at, lane], block.marks[at] = sets.weight[entry], 1
-            entry, top = entry + np.uint64(1), max(top, at)
+            block.weights.flat[np.uint64(at * width + lane)], marks[at] = weight[entry], 1
+            entry += np.uint64(1)
         cursors[lane, 1] = entry
-    count = 0
-    for slot in range(top + 1):
-        block.used[np.uint64(count)] = slot
-        count += block.marks[slot]
-        block.marks[slot] = 0
+        if entry > first:
+            top = max(top, np.uint32(slots[entry - np.uint64(1)] - base + 1))
+            for ahead in range(
+                np.int64(entry), min(np.int64(end), 2 * np.int64(entry) - np.int64(first)), 16
+            ):
+                prefetch(slots, ahead)
+                prefetch(weight, ahead)
+    count = np.uint64(0)
+    for slot in range(top):
+        used[count] = slot
+        count += marks[slot]
+    for slot in range(top):
+        marks[slot] = 0
     return base, count

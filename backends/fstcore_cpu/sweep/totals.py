@@ -11,6 +11,7 @@ from fstcore.backend import Batch, CountSums, LabelSets, Totals
 from fstcore.fst import Fst
 from fstcore_cpu.steps import Sets
 from fstcore_cpu.sweep import sums as passes
+from fstcore_cpu.sweep.arranged import Arranged, arrange
 from fstcore_cpu.sweep.graph import Graph
 from fstcore_cpu.sweep.sums import LANE_ROWS, LANES, TINY, Counts, Pass, Results
 from fstcore_cpu.sweep.tiles import Tile, blank_block, lay_out
@@ -40,6 +41,17 @@ class Probabilities:
         finals = frozen(self._convert(fst.final_costs, self.final_shift))
         self.graph = graph._replace(weight=frozen(self._weight), final_weights=finals)
         self._sets: WeakKeyDictionary[LabelSets, tuple[Sets, bool]] = WeakKeyDictionary()
+        self._arranged_sets: WeakKeyDictionary[LabelSets, tuple[Sets, Array | slice]] = WeakKeyDictionary()
+
+    @cached_property
+    def arranged(self) -> Arranged:
+        """The machine for lanes. It must be small enough to have had all its labels prepared at once."""
+        return arrange(self.graph, self.fst.num_states)
+
+    def arranged_sets(self, sets: LabelSets) -> tuple[Sets, Array | slice]:
+        if sets not in self._arranged_sets:
+            self._arranged_sets[sets] = self.arranged.sets(self._sets[sets][0])
+        return self._arranged_sets[sets]
 
     def prepare(self, batch: Batch) -> tuple[Sets, bool]:
         """Return the batch's sets, and whether any probability that it may meet was put at the floor."""
@@ -131,7 +143,11 @@ class Summing:
         threads = self.workers.count_for(work)
         longest = 0 if sums is None else int(batch.lengths.max()) + 1
         fits = longest * states * LANES * 8 <= HISTORY_BYTES
-        width = LANES if fits and self.work.lanes_pay(batch, work, self.fst.num_arcs, LANES, threads) else 1
+        width = self.work.best_width(batch, work, self.graph, (LANES,), 8, threads) if fits else 1
+        graph, own_entry, added = model.graph, None, sums
+        if width > 1 and self.fst.num_arcs <= _ALL_AT_ONCE:
+            graph, (sets, own_entry) = model.arranged.graph, model.arranged_sets(batch.sets)
+            added = None if sums is None else sums.zeros_like()
 
         def sweep(worker: Worker, tile: Tile) -> None:
             height = len(tile.rows)
@@ -144,16 +160,20 @@ class Summing:
             run = Pass(values, scales, np.ones((LANE_ROWS, width)), model.floor)
             block = blank_block(worker, width, np.float64, 0.0)
             kernel = passes.backward if backward else passes.forward
-            kernel(model.graph, sets, tile, run, results, block, worker.stop)
+            kernel(graph, sets, tile, run, results, block, worker.stop)
             if worker.sums is not None:
                 inputs = tile.ending[tile.ending >= 0]
                 results.mass[inputs[~judge(results, inputs)]] = 0.0
                 if results.mass[inputs].any():
                     scratch = worker.array("beta", (2, states, width), float), np.empty_like(block.weights)
                     counts = Counts(worker.sums.arcs, worker.sums.finals, worker.sums.entries, *scratch)
-                    passes.count(model.graph, sets, tile, run, results.mass, counts, block, worker.stop)
+                    passes.count(graph, sets, tile, run, results.mass, counts, block, worker.stop)
 
-        self.workers.run(sweep, lay_out(batch, width, states * width * 8, threads), work, sums)
+        self.workers.run(sweep, lay_out(batch, width, states * width * 8, threads), work, added)
+        if sums is not None and added is not None and own_entry is not None:
+            sums.arcs[model.arranged.own_arc] += added.arcs
+            sums.finals[self.fst.final_states] += added.finals[graph.final_states]
+            sums.entries[own_entry] += added.entries
         return results
 
 

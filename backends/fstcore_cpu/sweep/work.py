@@ -8,19 +8,21 @@ import numpy as np
 from fstcore.arrays import Array, ranges
 from fstcore.backend import Batch, LabelSets
 from fstcore.fst import Fst
+from fstcore_cpu.sweep.graph import Graph
 
 #: The most that a thread keeps of the scores of inputs that stand side by side.
 HISTORY_BYTES = 1 << 30
 
-# A visit to an arc in lanes takes about as long as this many visits for one input.
-_LANE_VISIT = 2.0
+# What lanes take before they sweep anything, in arc visits.
+_LANE_CALL, _LANE_INPUT = 400_000, 5_000
+_GROUP_VISITS = 10
 _TOO_LARGE_TO_INDEX = 20_000_000
 
 
 class Rows(NamedTuple):
     """For each row of a table of label sets."""
 
-    arcs: Array
+    visits: Array  # its arcs, and what its groups' loops take besides
     groups: Array
     dense: bool  # whether so much of the machine is alive after a step that sweeps beat a frontier
 
@@ -37,21 +39,35 @@ class Work:
             arcs, groups = map(sets.row_sums, sizes)
             if sets.plain and self.fst.num_epsilons:
                 arcs[0] = groups[0] = 0
-            rows = self._rows[sets] = Rows(arcs, groups, self._is_dense(sets, arcs))
+            rows = self._rows[sets] = Rows(
+                arcs + _GROUP_VISITS * groups + self._each_step, groups, self._is_dense(sets, arcs)
+            )
         return rows
 
     def of_inputs(self, batch: Batch) -> Array:
         """Return the arc visits of sweeping each input alone."""
-        return batch.input_sums(self.rows(batch.sets).arcs) + (batch.lengths + 1) * self._each_step
+        return batch.input_sums(self.rows(batch.sets).visits) + self._each_step
 
-    def lanes_pay(self, batch: Batch, work: float, graph_arcs: int, width: int, threads: int) -> bool:
-        """Tell whether lanes over a graph of this size beat `work` visits for one input at a time."""
-        if self._lanes is not None:
-            return self._lanes
-        if len(batch) <= 2 * threads:
-            return False
-        positions = max((len(batch.rows) + len(batch)) / width, threads * float(batch.lengths.max()))
-        return _LANE_VISIT * positions * (graph_arcs + self.fst.num_states) < work
+    def may_use_lanes(self, work: float, inputs: int) -> bool:
+        return work > _LANE_CALL + _LANE_INPUT * inputs if self._lanes is None else self._lanes
+
+    def best_width(
+        self, batch: Batch, work: float, graph: Graph, widths: tuple[int, ...], lane_bytes: int, threads: int
+    ) -> int:
+        """Return the number of lanes that beats `work` visits for one input at a time by most, or 1."""
+        if not self.may_use_lanes(work, len(batch)) or (
+            len(graph.source) > _TOO_LARGE_TO_INDEX and not self._lanes
+        ):
+            return 1
+        positions, longest = len(batch.rows) + len(batch), int(batch.lengths.max()) + 1
+
+        def time(width: int) -> float:
+            height, row_bytes = max(positions / (width * threads), longest), width * lane_bytes
+            arcs = min(work / (height * min(threads, len(batch))), len(graph.source))
+            return height * (arcs * (0.5 + row_bytes / 100) + self.fst.num_states * (0.5 + row_bytes / 10))
+
+        width = min(widths, key=time)
+        return width if self._lanes or time(width) < work / min(threads, len(batch)) else 1
 
     def _is_dense(self, sets: LabelSets, arcs: Array) -> bool:
         """A step keeps much alive if it reads much of the machine, and by several arcs from each state."""

@@ -1,0 +1,122 @@
+"""Best paths in lanes: a sweep for lower bounds, and then the search that they guide."""
+
+import math
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from fstcore.arrays import Array, frozen, owners, stable_order, starts_of
+from fstcore.backend import Batch, BestPaths, LabelSets
+from fstcore.fst import Fst
+from fstcore_cpu.steps import Sets, unsigned
+from fstcore_cpu.sweep.arranged import arrange
+from fstcore_cpu.sweep.bounds import PIECE, Bounds, in_units, sweep_bounds
+from fstcore_cpu.sweep.graph import Graph
+from fstcore_cpu.sweep.guided import UNDECIDED, VISIT, WAY, Exact, Found, Scratch, find_paths
+from fstcore_cpu.sweep.sharing import Shared
+from fstcore_cpu.sweep.tiles import Tile, blank_block, lay_out
+from fstcore_cpu.workers import Worker, Workers
+
+# The highest usual cost is at most 2 ** this many units, which leaves room for a state to fall behind.
+_COST_BITS = {np.uint16: 13, np.uint32: 24}
+
+
+class _Rounded(NamedTuple):
+    """What the kernels need for one table of label sets, in one type of integer."""
+
+    unit: float
+    graph: Graph
+    sets: Sets
+    exact_sets: Sets
+    exact: Exact
+
+
+class Lanes:
+    """The machine's own graph, or its shared columns, arranged for lanes."""
+
+    def __init__(self, fst: Fst, graph: Graph, shared: Shared | None, workers: Workers) -> None:
+        self.fst, self.shared, self.workers = fst, shared, workers
+        if shared is None:
+            shift = fst.least_cost if fst.least_cost < np.inf else 0.0
+            weight = fst.cost.astype(np.float64)
+            weight[fst.num_epsilons :] -= shift
+            graph = graph._replace(weight=weight)
+        else:
+            graph, shift = shared.graph, shared.shift
+        self._arranged = arrange(graph, fst.num_states)
+        new, own = self._arranged.graph, self._arranged.own_group
+        sizes = np.diff(new.starts).astype(np.int64)
+        self._piece_row = fst.num_states + starts_of(np.where(sizes > PIECE, -(-sizes // PIECE), 0))
+        into = starts_of(np.bincount(new.target, minlength=fst.num_states)), stable_order(new.target, own)
+        group_arc = graph.starts.view(np.int64)[own]
+        place = unsigned(self._arranged.own_arc - group_arc.repeat(sizes))
+        self._exact = Exact(
+            *into, owners(new.of_slot), fst.cost, place, group_arc, frozen([], np.int64), shift
+        )
+        self._usual = _highest_usual(new.weight)
+        self._graphs: dict[tuple[float, Any], Graph] = {}
+        self._rounded: WeakKeyDictionary[LabelSets, dict[Any, _Rounded]] = WeakKeyDictionary()
+
+    def viterbi(self, batch: Batch, width: int, dtype: Any, work: float) -> BestPaths:
+        """Return best paths, with the cost UNDECIDED for the inputs that the bounds do not settle."""
+        paths, rows = BestPaths.blank(len(batch)), int(self._piece_row[-1])
+        paths.costs[:] = UNDECIDED
+        unit, graph, sets, exact_sets, exact = self._round(batch.sets, dtype)
+        never, firsts = int(np.iinfo(dtype).max), np.zeros(len(batch), np.int64)
+
+        def decode(worker: Worker, tile: Tile) -> None:
+            height = len(tile.rows)
+            values, least = (
+                worker.array("values", (height, rows, width), dtype),
+                np.empty((height, width), dtype),
+            )
+            bounds = Bounds(values, least, self._piece_row, self.fst.num_states, unit, never)
+            sweep_bounds(graph, sets, tile, bounds, blank_block(worker, width, dtype, never), worker.stop)
+            if worker.stop[0]:
+                return
+            arcs = np.empty(tile.rows.size * min(len(graph.epsilons) + 1, 8), np.int64)
+            found = Found(paths.costs, paths.reached, firsts, arcs)
+            find_paths(graph, exact, exact_sets, tile, bounds, self._scratch(worker, height), found)
+            inputs = tile.ending[tile.ending >= 0]
+            inputs = inputs[paths.costs[inputs] < np.inf]
+            spans = firsts[inputs].tolist(), (firsts + paths.reached)[inputs].tolist()
+            for i, first, last in zip(inputs.tolist(), *spans, strict=True):
+                paths.arcs[i] = arcs[first:last]
+
+        column_bytes = rows * width * np.dtype(dtype).itemsize
+        self.workers.run(decode, lay_out(batch, width, column_bytes, self.workers.count_for(work)), work)
+        return paths
+
+    def _round(self, given: LabelSets, dtype: Any) -> _Rounded:
+        known = self._rounded.setdefault(given, {})
+        if dtype not in known:
+            sets, own_entry = self._arranged.sets(Sets.of(given) if self.shared is None else self.shared.sets)
+            exact = self._exact
+            if self.shared is not None:
+                exact = exact._replace(entry_arc=frozen(self.shared.first_arc[own_entry]))
+            unit = 2.0 ** (math.frexp(max(self._usual, _highest_usual(sets.weight)))[1] - _COST_BITS[dtype])
+            if (unit, dtype) not in self._graphs:
+                graph = self._arranged.graph
+                self._graphs[unit, dtype] = graph._replace(weight=in_units(graph.weight, unit, dtype))
+            rounded = sets._replace(weight=in_units(sets.weight, unit, dtype))
+            known[dtype] = _Rounded(unit, self._graphs[unit, dtype], rounded, sets, exact)
+        return known[dtype]
+
+    def _scratch(self, worker: Worker, height: int) -> Scratch:
+        depth = height * (len(self._arranged.graph.epsilons) + 1) + 1
+        return Scratch(
+            worker.array("stack", 1024 + 16 * height, WAY),
+            worker.array("visits", 1 << (16 * height).bit_length(), VISIT),
+            worker.array("searches", 1, np.int64),
+            worker.array("base", height, np.float64),
+            worker.array("walk", depth, np.int64),
+            worker.array("walked", depth, np.int64),
+        )
+
+
+def _highest_usual(costs: Array) -> float:
+    """Return about the 99th percentile of the finite costs. A poor guess costs only time."""
+    sample = costs[:: len(costs) // 4096 | 1]
+    sample = np.sort(sample[sample < np.inf])
+    return max(float(sample[len(sample) * 99 // 100]) if len(sample) else 0.0, 1.0)
