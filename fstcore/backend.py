@@ -5,10 +5,11 @@ batches whose indices are in range. A cost of inf means no path, and -inf means 
 an accepting path has no answer.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from types import MappingProxyType
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -31,6 +32,7 @@ __all__ = [
     "Status",
     "Team",
     "Totals",
+    "completed",
 ]
 
 T = TypeVar("T")
@@ -53,6 +55,19 @@ class Totals(NamedTuple):
     @classmethod
     def blank(cls, size: int) -> "Totals":
         return cls(np.full(size, np.inf), np.zeros(size, np.int64))
+
+    def completed(self, batch: Batch, redo: Callable[[Batch], "Totals"]) -> "Totals":
+        """Fill in the inputs that a fast pass could not vouch for, and marked with NaN."""
+        if len(left := np.flatnonzero(np.isnan(self.costs))):
+            self.costs[left], self.reached[left] = redo(batch.take(left))
+        return self
+
+
+def completed(costs: Array, batch: Batch, redo: Callable[[Batch], Array]) -> Array:
+    """`Totals.completed` for costs alone."""
+    if len(left := np.flatnonzero(np.isnan(costs))):
+        costs[left] = redo(batch.take(left))
+    return costs
 
 
 class BestPaths(NamedTuple):
@@ -106,7 +121,7 @@ class Team:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """Run a block with no communication in it. If it fails on one rank, it fails on all."""
+        """Run a block on every rank. If it fails on one rank, it fails on all."""
         yield
 
     def map(self, function: Callable[[int], T], work: Sequence[int] | Array) -> list[T]:
@@ -120,7 +135,7 @@ class Backend:
     #: The names in ALGORITHMS and FEATURES that work. An instance may narrow it.
     supports: frozenset[str] = frozenset()
     #: For a name that is not supported, the reason, if there is more to say than that.
-    refusals: ClassVar[dict[str, str]] = {}
+    refusals: Mapping[str, str] = MappingProxyType({})
     #: Whether the backend spans the processes of an MPI job.
     distributed = False
 
@@ -156,6 +171,9 @@ class Backend:
             if np.isfinite(paths.costs[index]):
                 paths.arcs[index] = np.array(trellis.best(1)[0].arcs, np.int64)
         return paths
+
+    def paths_written(self) -> None:
+        """Called once the core has read the arcs of the paths, for a backend that keeps few resident."""
 
     def forward(self, batch: Batch) -> Totals:
         raise NotImplementedError

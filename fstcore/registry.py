@@ -1,7 +1,9 @@
 """Finding backends by entry point, and loading one only when it is used."""
 
 import functools
+import inspect
 import os
+from collections.abc import Mapping
 from importlib.metadata import EntryPoint, entry_points
 
 from fstcore.backend import Backend, Status
@@ -44,6 +46,14 @@ def available_backend(backend: str | type[Backend]) -> type[Backend]:
     if not status.available:
         raise BackendError(f"backend {name_of(backend)} is not available: {status.detail}")
     return chosen
+
+
+def check_options(backend: str | type[Backend], options: Mapping[str, object]) -> None:
+    try:
+        chosen = backend_class(backend) if isinstance(backend, str) else backend
+        inspect.signature(chosen).bind(None, None, None, **options)
+    except TypeError as error:
+        raise BackendError(f"backend {name_of(backend)} {error}") from None
 
 
 def name_of(backend: str | type[Backend]) -> str:

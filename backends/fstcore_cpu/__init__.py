@@ -23,6 +23,7 @@ from fstcore.backend import (
     LabelSets,
     Status,
     Totals,
+    completed,
 )
 from fstcore.errors import BackendError
 from fstcore.fst import Fst
@@ -77,26 +78,19 @@ class CpuBackend(Backend):
     def forward(self, batch: Batch) -> Totals:
         if not self._sweeps(batch.sets):
             return self._frontier.forward(batch)
-        totals = self.summing.totals(batch)
-        if len(left := np.flatnonzero(np.isnan(totals.costs))):
-            totals.costs[left], totals.reached[left] = self._scanning.forward(batch.take(left))
-        return totals
+        return self._summing.totals(batch).completed(batch, lambda left: self._scanning.forward(left))
 
     def backward(self, batch: Batch) -> Array:
         if not self._sweeps(batch.sets):
             return self._frontier.backward(batch)
-        costs = self.summing.totals(batch, backward=True).costs
-        if len(left := np.flatnonzero(np.isnan(costs))):
-            costs[left] = self._scanning.backward(batch.take(left))
-        return costs
+        costs = self._summing.totals(batch, backward=True).costs
+        return completed(costs, batch, lambda left: self._scanning.backward(left))
 
     def counts(self, batch: Batch, sums: CountSums) -> Array:
         if not self._sweeps(batch.sets):
             return self._frontier.counts(batch, sums)
-        costs = self.summing.totals(batch, sums=sums).costs
-        if len(left := np.flatnonzero(np.isnan(costs))):
-            costs[left] = self._scanning.counts(batch.take(left), sums)
-        return costs
+        costs = self._summing.totals(batch, sums=sums).costs
+        return completed(costs, batch, lambda left: self._scanning.counts(left, sums))
 
     def columns(self, sets: LabelSets, rows: Array, kind: str) -> list[Column]:
         return (self._scanning if self._sweeps(sets) else self._frontier).columns(sets, rows, kind)
@@ -105,20 +99,20 @@ class CpuBackend(Backend):
         return self._work.rows(sets).dense if self._search == "auto" else self._search == "sweep"
 
     @cached_property
-    def graph(self) -> Graph:
+    def _graph(self) -> Graph:
         return build_graph(self.fst, self.epsilons)
 
     @cached_property
-    def summing(self) -> "Summing":
+    def _summing(self) -> "Summing":
         from fstcore_cpu.sweep.totals import Summing
 
-        return Summing(self.fst, self.graph, self._workers, self._work)
+        return Summing(self.fst, self._graph, self._workers, self._work)
 
     @cached_property
     def _paths(self) -> "PathFinder":
         from fstcore_cpu.sweep.paths import PathFinder
 
-        return PathFinder(self.fst, self.graph, self._workers, self._work, self._share)
+        return PathFinder(self.fst, self._graph, self._workers, self._work, self._share)
 
     @cached_property
     def _frontier(self) -> "Frontier":

@@ -1,6 +1,6 @@
 """The `cuda` backend: the paper's GPU decoder through CuPy, with one launch a step for a whole batch."""
 
-from typing import Any, ClassVar
+from typing import Any
 from weakref import WeakKeyDictionary
 
 from fstcore.arrays import Array
@@ -18,7 +18,7 @@ class CudaBackend(Backend):
     """`device` is the number of a GPU. `fast_math` takes exponentials and logarithms in float32."""
 
     supports = frozenset({"viterbi", "forward", "backward", "counts", "channel", "emissions", "epsilons"})
-    refusals: ClassVar = {
+    refusals = {
         "epsilon cycles": "its kernels follow epsilons level by level, and a cycle has none; use the cpu backend"
     }
 

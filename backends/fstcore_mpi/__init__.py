@@ -1,0 +1,143 @@
+"""The `mpi` backend. Calls are collective: every rank makes them with the same inputs, and gets the results.
+
+Importing this does not start MPI. Asking for its status does, as `import mpi4py.MPI` would.
+"""
+
+import os
+import threading
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from fstcore.arrays import Array, release
+from fstcore.backend import (
+    ALGORITHMS,
+    FEATURES,
+    Backend,
+    Batch,
+    BestPaths,
+    Column,
+    CountSums,
+    Epsilons,
+    LabelSets,
+    Status,
+    Totals,
+)
+from fstcore.errors import BackendError
+from fstcore.fst import Fst
+from fstcore.launcher import launched_as
+from fstcore.registry import available_backend, check_options
+
+_INSTALL = 'in the checkout, pip install ".[mpi]", and pip install mpich if the machine has no MPI of its own'
+
+
+class MpiBackend(Backend):
+    """`local` is each rank's backend for `split="inputs"`, and further keywords go to it.
+
+    With `split="arcs"`, every rank sweeps all of a step that has fewer than `least_split` arcs.
+    """
+
+    supports = frozenset(ALGORITHMS + FEATURES)
+    distributed = True
+
+    def __init__(
+        self,
+        fst: Fst,
+        epsilons: Epsilons,
+        threads: int | None = None,
+        *,
+        split: str = "auto",
+        local: str | type[Backend] = "cpu",
+        comm: Any | None = None,
+        least_split: int = 1024,
+        **options: Any,
+    ) -> None:
+        from fstcore_mpi.inputs import ByInputs
+        from fstcore_mpi.team import team_of
+
+        super().__init__(fst, epsilons, threads)
+        self.team = self._ranks = team = team_of(comm) if comm is not None else self.default_team()
+        self._lock = threading.Lock()
+        with team.together():
+            if split not in ("auto", "arcs", "inputs"):
+                raise BackendError(f'split={split!r} is not "auto", "arcs" or "inputs"')
+            self._check_same("model and split", (fst.num_states, fst.num_arcs, split, least_split))
+            plain = local == "cpu" and not options
+            if split == "auto":
+                splits = plain and team.size > 1 and not fst.num_epsilons
+                split = "arcs" if splits and any(team.gather(_is_too_large(fst))) else "inputs"
+            self.split, self.parts = split, Backend(fst, epsilons)
+            if split == "arcs":
+                from fstcore_mpi.arcs import ByArcs
+
+                if not plain:
+                    raise BackendError('split="arcs" takes no local backend or options for one; use "inputs"')
+                self.parts = ByArcs(fst, epsilons, team, least_split)
+            else:
+                chosen = available_backend(local)
+                if chosen.distributed:
+                    raise BackendError("the local backend must run in one process, as cpu does")
+                options = chosen.options_for_rank(team.local_rank) | options
+                check_options(local, options)
+                self.parts = ByInputs(chosen(fst, epsilons, threads or team.threads, **options), team)
+        self.supports, self.refusals = self.parts.supports, self.parts.refusals
+
+    @classmethod
+    def status(cls) -> Status:
+        try:
+            from mpi4py import MPI
+
+            return Status(True, " ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].split()))
+        except (ImportError, RuntimeError, OSError) as error:
+            return Status(False, f"{str(error).splitlines()[0]}; {_INSTALL}")
+
+    @classmethod
+    def default_team(cls) -> Any:
+        from fstcore_mpi.team import team_of
+
+        team = team_of(None)
+        if team.size == 1 < launched_as()[1]:
+            raise BackendError("this mpirun belongs to another MPI than the one that mpi4py loaded")
+        return team
+
+    def viterbi(self, batch: Batch) -> BestPaths:
+        with self._collective(batch):
+            return self.parts.viterbi(batch)
+
+    def forward(self, batch: Batch) -> Totals:
+        with self._collective(batch):
+            return self.parts.forward(batch)
+
+    def backward(self, batch: Batch) -> Array:
+        with self._collective(batch):
+            return self.parts.backward(batch)
+
+    def counts(self, batch: Batch, sums: CountSums) -> Array:
+        with self._collective(batch):
+            return self.parts.counts(batch, sums)
+
+    def columns(self, sets: LabelSets, rows: Array, kind: str) -> list[Column]:
+        return self.parts.columns(sets, rows, kind)
+
+    def paths_written(self) -> None:
+        if self.split == "arcs":
+            release(self.fst.source)
+
+    @contextmanager
+    def _collective(self, batch: Batch) -> Iterator[None]:
+        with self._lock, self.team.together():
+            sizes = len(batch.sets.slot), zlib.crc32(batch.starts.data), zlib.crc32(batch.rows.data)
+            self._check_same("inputs", sizes)
+            yield
+
+    def _check_same(self, what: str, summary: object) -> None:
+        if len(set(self._ranks.gather(summary))) > 1:
+            raise BackendError(f"calls are collective, so every rank must give the same {what}")
+
+
+def _is_too_large(fst: Fst) -> bool:
+    """Tell whether the arcs would take more than half of this node's memory."""
+    return hasattr(os, "sysconf") and 32 * fst.num_arcs > os.sysconf("SC_PHYS_PAGES") * os.sysconf(
+        "SC_PAGE_SIZE"
+    )

@@ -5,12 +5,12 @@ logs on the host, so a state that falls far behind is never lost.
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fstcore.arrays import Array
-from fstcore.backend import Backend, Batch, Epsilons, Totals
+from fstcore.backend import Backend, Batch, Epsilons, Totals, completed
 from fstcore.fst import Fst
 from fstcore_serial import SerialBackend
 
@@ -29,7 +29,7 @@ class Label(NamedTuple):
 
 class Products(Backend):
     supports = frozenset({"forward", "backward"})
-    refusals: ClassVar = {
+    refusals = {
         "viterbi": "a sparse product adds, and cannot take a minimum; use the cpu or cuda backend",
         "counts": "a sparse matrix merges parallel arcs; use the cpu or cuda backend",
         **dict.fromkeys(("channel", "emissions", "epsilons"), _ONE_MATRIX),
@@ -45,16 +45,10 @@ class Products(Backend):
         self._starting = np.where(np.arange(fst.num_states) == fst.start, 0.0, np.inf)
 
     def forward(self, batch: Batch) -> Totals:
-        totals = self._totals(batch, False)
-        if len(left := np.flatnonzero(np.isnan(totals.costs))):
-            totals.costs[left], totals.reached[left] = self._in_logs.forward(batch.take(left))
-        return totals
+        return self._totals(batch, False).completed(batch, self._in_logs.forward)
 
     def backward(self, batch: Batch) -> Array:
-        costs = self._totals(batch.reversed(), True).costs
-        if len(left := np.flatnonzero(np.isnan(costs))):
-            costs[left] = self._in_logs.backward(batch.take(left))
-        return costs
+        return completed(self._totals(batch.reversed(), True).costs, batch, self._in_logs.backward)
 
     def _totals(self, batch: Batch, backward: bool) -> Totals:
         first, last = (self.fst.stop_costs, self._starting)[:: 1 if backward else -1]

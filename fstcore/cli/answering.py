@@ -12,7 +12,7 @@ import click
 import numpy as np
 
 from fstcore.cli.inputs import input_batches
-from fstcore.cli.options import Options, choose_backend, open_model
+from fstcore.cli.options import Options, running
 from fstcore.decoding.decoder import Decoder
 from fstcore.errors import CycleError, FstError
 from fstcore.progress import progress_bar
@@ -42,27 +42,23 @@ def answer_all(
     plain: Callable[[Answer], str],
 ) -> int:
     """Print the answer to each input, and return the exit code."""
-    team, keywords = choose_backend(options)
-    with team.together():
-        fst = open_model(options["model"], options)
-    decoder = Decoder(fst, **keywords)
-    decoder.require(algorithm)
-    account = _Account(decoder, keywords)
-    show = json.JSONEncoder(ensure_ascii=False).encode if options["as_json"] else plain
-    with progress_bar("decoding", None, " lines", team.rank == 0 and not sys.stdout.isatty()) as advance:
-        for items, names in input_batches(options, decoder, team):
-            answers = answer(decoder, items)
-            first = account.count + 1
-            account.add(items, answers)
-            if options["as_json"]:
-                labels = [{} if name is None else {"name": name} for name in names] or [{}] * len(items)
-                answers = [{"line": first + i, **labels[i], **each} for i, each in enumerate(answers)]
-            with team.together():
+    with running(options) as (team, decoder, keywords):
+        decoder.require(algorithm)
+        account = _Account(decoder, keywords)
+        show = json.JSONEncoder(ensure_ascii=False).encode if options["as_json"] else plain
+        with progress_bar("decoding", None, " lines", team.rank == 0 and not sys.stdout.isatty()) as advance:
+            for items, names in input_batches(options, decoder, team):
+                answers = answer(decoder, items)
+                first = account.count + 1
+                account.add(items, answers)
+                if options["as_json"]:
+                    labels = [{} if name is None else {"name": name} for name in names] or [{}] * len(items)
+                    answers = [{"line": first + i, **labels[i], **each} for i, each in enumerate(answers)]
                 if team.rank == 0:
                     sys.stdout.write("\n".join(map(show, answers)) + "\n")
                     sys.stdout.flush()
-            advance(len(items))
-    account.sum_up()
+                advance(len(items))
+        account.sum_up()
     return int(account.errors > 0 or (options["strict"] and account.no_path > 0))
 
 

@@ -23,9 +23,7 @@ def input_batches(options: Options, decoder: Decoder, team: Team) -> Iterator[In
     """Read on rank 0, and yield each batch on every rank."""
     batches = _read(options, decoder)
     while True:
-        with team.together():
-            batch = next(batches, None) if team.rank == 0 else None
-        batch = team.broadcast(batch)
+        batch = team.broadcast(next(batches, None) if team.rank == 0 else None)
         if batch is None:
             return
         yield batch

@@ -1,12 +1,14 @@
 """Options that several commands share, and opening what they name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import click
 
 from fstcore.backend import Team
+from fstcore.decoding.decoder import Decoder
 from fstcore.errors import BackendError
 from fstcore.formats import FORMATS, read
 from fstcore.fst import Fst
@@ -83,12 +85,19 @@ def open_model(path: str, options: Options) -> Fst:
     return fst.with_text(replace(fst.text, **given))
 
 
-def choose_backend(options: Options) -> tuple[Team, Options]:
-    """Return the processes that run the command, and the keywords for `Decoder`."""
+@contextmanager
+def running(options: Options) -> Iterator[tuple[Team, Decoder, Options]]:
+    """Yield the processes that run the command, a decoder, and its keywords. An error ends them all."""
     name, ranks = options["backend"], launched_as()[1]
     name = "mpi" if name == "auto" and ranks > 1 else name
     chosen = available_backend(name)
     if ranks > 1 and not chosen.distributed:
         raise BackendError(f"backend {name} would run {ranks} times over; use --backend mpi --local {name}")
     names = ("threads", "beam", "max_active", "split", "local", "fast_math")
-    return chosen.default_team(), {"backend": name} | {n: options[n] for n in names if options[n] is not None}
+    team, keywords = chosen.default_team(), {n: options[n] for n in names if options[n] is not None}
+    with team.together():
+        yield (
+            team,
+            Decoder(open_model(options["model"], options), name, **keywords),
+            keywords | {"backend": name},
+        )

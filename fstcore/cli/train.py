@@ -6,14 +6,15 @@ from typing import Any
 
 import click
 
+from fstcore.backend import Team
 from fstcore.cli.inputs import input_batches
 from fstcore.cli.options import (
     backend_options,
-    choose_backend,
+    Options,
     input_options,
     json_option,
     model_options,
-    open_model,
+    running,
     output_options,
 )
 from fstcore.decoding.decoder import Decoder
@@ -49,12 +50,20 @@ log = logging.getLogger("fstcore")
 @json_option
 def command(output: str, format: str | None, checkpoint: str | None, **options: Any) -> None:
     """Fit the weights of MODEL to INPUT by EM. Run it again to resume after an interruption."""
-    team, keywords = choose_backend(options)
-    with team.together():
-        fst = open_model(options["model"], options)
+    with running(options) as (team, decoder, keywords):
+        saved = checkpoint or f"{output}.checkpoint"
         if team.rank == 0:
-            check_writable(output, format, factors=fst.channel is not None)
-    decoder = Decoder(fst, **keywords)
+            check_writable(output, format, factors=decoder.channel is not None)
+            check_writable(saved, "native", factors=False)
+        done = _train(team, decoder, keywords, saved, options)
+        if team.rank == 0:
+            write(done.fst, output, format)
+            if checkpoint is None:
+                with suppress(FileNotFoundError):
+                    os.unlink(saved)
+
+
+def _train(team: Team, decoder: Decoder, keywords: Options, saved: str, options: Options) -> Training:
     items = [item for batch in input_batches(options, decoder, team) for item in batch.items]
     reported: set[int] = set()
 
@@ -77,10 +86,9 @@ def command(output: str, format: str | None, checkpoint: str | None, **options: 
             )
 
     names = ("update", "normalize", "keep_finals", "smoothing", "iterations", "tolerance")
-    saved = checkpoint or f"{output}.checkpoint"
     try:
-        done = train(
-            fst,
+        return train(
+            decoder.fst,
             items,
             checkpoint=saved,
             progress=True,
@@ -90,9 +98,3 @@ def command(output: str, format: str | None, checkpoint: str | None, **options: 
         )
     except CycleError as error:
         raise FstError(f"line {error.inputs[0] + 1}: {error.cause}") from None
-    with team.together():
-        if team.rank == 0:
-            write(done.fst, output, format)
-            if checkpoint is None:
-                with suppress(FileNotFoundError):
-                    os.unlink(saved)

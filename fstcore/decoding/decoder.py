@@ -1,6 +1,5 @@
 """The decoder: one machine, one backend, and the algorithms over lists of inputs."""
 
-import inspect
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -18,7 +17,7 @@ from fstcore.errors import BackendError, CycleError, FstError
 from fstcore.formats import as_fst
 from fstcore.fst import Fst
 from fstcore.limits import MAX_NBEST, MAX_TABLE_CELLS
-from fstcore.registry import available_backend, name_of
+from fstcore.registry import available_backend, check_options, name_of
 from fstcore.trellis import Trellis
 
 
@@ -47,10 +46,7 @@ class Decoder:
         chosen = available_backend(backend)
         if threads is not None and (not isinstance(threads, int | np.integer) or threads < 1):
             raise FstError(f"threads={threads!r} is not a positive whole number")
-        try:
-            inspect.signature(chosen).bind(None, None, threads, **options)
-        except TypeError as error:
-            raise BackendError(f"backend {self.backend_name} {error}") from None
+        check_options(backend, options)
 
         model = self.fst if self.fst.num_states else replace(self.fst, num_states=1, start=0)
         rules = self.fst.text
@@ -102,6 +98,7 @@ class Decoder:
                     paths[index] = Path(cost, None, [], [], NEGATIVE_CYCLE)
                 else:
                     paths[index] = self._writer.copy_unknown(next(written), given[index], items[index])
+        self.backend.paths_written()
         _raise_for_cycles([path.cost for path in paths], NEGATIVE_CYCLE, paths)
         return paths
 

@@ -24,7 +24,7 @@ _HUGE = 1e100
 _ONE, _TWO, _THREE, _FOUR = map(np.uint64, (1, 2, 3, 4))
 
 # The rows of `Pass.lane`.
-_SCALE, _TOTAL, _MOVED, _COST, _ALIVE = range(5)
+SCALE, TOTAL, MOVED, COST, ALIVE = range(5)
 LANE_ROWS = 5
 
 
@@ -103,7 +103,7 @@ def pull_step(graph: Graph, sets: Sets, rows: Array, t: int, run: Pass, block: B
     lanes, depth = block.lanes, len(run.values)
     before, after = run.values[(t - 1) % depth], run.values[t % depth]
     zero = total = moved = spread(0.0, after, lanes)
-    scale = load(run.lane, _SCALE, lanes)
+    scale = load(run.lane, SCALE, lanes)
     store(run.scales, t, scale)
     clear(after, lanes)
     open_rows(sets, rows, block)
@@ -119,26 +119,26 @@ def pull_step(graph: Graph, sets: Sets, rows: Array, t: int, run: Pass, block: B
                 store(after, state, load(after, state, lanes) + arriving)
                 total, moved = total + arriving, moved + (arriving - exact)
         first, count = next_block(sets, block)
-    store(run.lane, _TOTAL, total)
-    store(run.lane, _MOVED, load(run.lane, _MOVED, lanes) + moved)
+    store(run.lane, TOTAL, total)
+    store(run.lane, MOVED, load(run.lane, MOVED, lanes) + moved)
 
 
 @inline
 def _begin(run: Pass, lane: int) -> None:
-    run.lane[_TOTAL, lane], run.lane[_SCALE, lane] = 1.0, 1.0
-    run.lane[_MOVED, lane], run.lane[_COST, lane], run.lane[_ALIVE, lane] = 0.0, 0.0, -1.0
+    run.lane[TOTAL, lane], run.lane[SCALE, lane] = 1.0, 1.0
+    run.lane[MOVED, lane], run.lane[COST, lane], run.lane[ALIVE, lane] = 0.0, 0.0, -1.0
 
 
 @inline
 def _rescale(run: Pass, lane: int, ending: int, mass: float, results: Results) -> None:
     """Close a position of one lane, and report the input if it ends there with this `mass`."""
-    total = run.lane[_TOTAL, lane]
-    run.lane[_COST, lane] += math.log(run.lane[_SCALE, lane]) if total < _HUGE else np.nan
-    run.lane[_SCALE, lane] = 1 / max(total, TINY) if total > 0 else 1.0
-    run.lane[_ALIVE, lane] += total > 0
+    total = run.lane[TOTAL, lane]
+    run.lane[COST, lane] += math.log(run.lane[SCALE, lane]) if total < _HUGE else np.nan
+    run.lane[SCALE, lane] = 1 / max(total, TINY) if total > 0 else 1.0
+    run.lane[ALIVE, lane] += total > 0
     if ending >= 0:
-        results.costs[ending], results.mass[ending] = run.lane[_COST, lane] - np.log(mass), mass
-        results.reached[ending], results.inexact[ending] = run.lane[_ALIVE, lane], run.lane[_MOVED, lane] != 0
+        results.costs[ending], results.mass[ending] = run.lane[COST, lane] - np.log(mass), mass
+        results.reached[ending], results.inexact[ending] = run.lane[ALIVE, lane], run.lane[MOVED, lane] != 0
 
 
 @inline
@@ -153,8 +153,8 @@ def close_forward(graph: Graph, tile: Tile, t: int, run: Pass, results: Results,
         exact = minimum(_pull(graph, group, alpha, lanes), _HUGE)
         arriving, state = _floored(exact, run.floor), graph.target[group]
         store(alpha, state, load(alpha, state, lanes) + arriving)
-        store(run.lane, _TOTAL, load(run.lane, _TOTAL, lanes) + arriving)
-        store(run.lane, _MOVED, load(run.lane, _MOVED, lanes) + (arriving - exact))
+        store(run.lane, TOTAL, load(run.lane, TOTAL, lanes) + arriving)
+        store(run.lane, MOVED, load(run.lane, MOVED, lanes) + (arriving - exact))
     for lane in range(len(lanes)):
         mass = 0.0
         for k in range(len(graph.final_states) if tile.ending[t, lane] >= 0 else 0):
@@ -192,7 +192,7 @@ def push_step(
 @inline
 def push_backward(graph: Graph, sets: Sets, rows: Array, t: int, run: Pass, block: Block) -> None:
     """Fill position t of a tile of reversed inputs."""
-    beta, scale = (run.values[(t - 1) % 2], run.values[t % 2]), load(run.lane, _SCALE, block.lanes)
+    beta, scale = (run.values[(t - 1) % 2], run.values[t % 2]), load(run.lane, SCALE, block.lanes)
     push_step(graph, sets, rows, scale, beta, beta[0], None, block)
 
 
@@ -212,7 +212,7 @@ def close_backward(graph: Graph, tile: Tile, t: int, run: Pass, results: Results
             for k in range(len(graph.final_states)):
                 beta[graph.final_states[k], lane] = graph.final_weights[k]
             _begin(run, lane)
-    total, moved = spread(0.0, beta, lanes), load(run.lane, _MOVED, lanes)
+    total, moved = spread(0.0, beta, lanes), load(run.lane, MOVED, lanes)
     for k in range(len(graph.epsilons) - 1, -1, -1):
         leaving, change = _floor_state(run, beta, graph.target[graph.epsilons[k]], lanes)
         moved += change
@@ -220,8 +220,8 @@ def close_backward(graph: Graph, tile: Tile, t: int, run: Pass, results: Results
     for state in range(len(beta)):
         leaving, change = _floor_state(run, beta, state, lanes)
         total, moved = total + leaving, moved + change
-    store(run.lane, _TOTAL, total)
-    store(run.lane, _MOVED, moved)
+    store(run.lane, TOTAL, total)
+    store(run.lane, MOVED, moved)
     for lane in range(len(lanes)):
         _rescale(run, lane, tile.ending[t, lane], beta[graph.start, lane], results)
 

@@ -31,11 +31,11 @@ class Probabilities:
     """A machine's and its inputs' costs as probabilities of at most 1, with the tiny ones at `floor`."""
 
     def __init__(self, fst: Fst, graph: Graph, floor: float) -> None:
-        self.fst, self.floor = fst, floor
+        self.fst, self.floor, self._costs = fst, floor, graph.weight
         self.arc_shift = fst.least_cost if fst.least_cost < np.inf else 0.0
         self.final_shift = float(np.nan_to_num(fst.final_costs.min(initial=np.inf), posinf=0.0))
         self._floored = False
-        self._weight, self._ready = np.zeros(fst.num_arcs), np.zeros(len(fst.labels), bool)
+        self._weight, self._ready = np.zeros(len(graph.weight)), np.zeros(len(fst.labels), bool)
         self._weight[: fst.num_epsilons] = self._convert(fst.cost[: fst.num_epsilons], 0.0)
         self._ready[: int(fst.num_epsilons > 0)] = True
         finals = frozen(self._convert(fst.final_costs, self.final_shift))
@@ -74,7 +74,7 @@ class Probabilities:
             first, last = graph.starts[graph.first[slots]], graph.starts[graph.last[slots]]
             apart = first[1:] != last[:-1]
             for low, high in zip(first[np.append(True, apart)], last[np.append(apart, True)], strict=True):
-                self._weight[low:high] = self._convert(fst.cost[low:high], self.arc_shift)
+                self._weight[low:high] = self._convert(self._costs[low:high], self.arc_shift)
             self._ready[slots] = True
 
     def _convert(self, costs: Array, shift: float) -> Array:
@@ -110,7 +110,7 @@ class Summing:
     def totals(self, batch: Batch, backward: bool = False, sums: CountSums | None = None) -> Totals:
         batch = batch.reversed() if backward else batch
         model, every = self._upper, np.arange(len(batch))
-        sets, floored = model.prepare(batch)
+        sets, floored = self.prepare(model, batch)
 
         def is_exact(results: Results, inputs: Array) -> Array:
             costs = results.costs[inputs]
@@ -127,6 +127,9 @@ class Summing:
             lower = self.run(self._lower, self._lower.prepare(part)[0], part, backward, sums, agrees)
             costs[doubtful] = np.where(agrees(lower, every[: len(part)]), lower.costs, np.nan)
         return Totals(costs + (batch.lengths * model.arc_shift + model.final_shift), upper.reached)
+
+    def prepare(self, model: Probabilities, batch: Batch) -> tuple[Sets, bool]:
+        return model.prepare(batch)
 
     def run(
         self,

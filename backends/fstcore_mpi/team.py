@@ -1,0 +1,176 @@
+"""The ranks of a communicator, and how they fail together.
+
+Every communication begins with one round in which each rank says whether it is well. A rank that fails,
+wherever it is, unwinds to the end of a `together` block or to its exit, and says so in a round of its own.
+That meets whatever round the others reach next, so none is left waiting.
+"""
+
+import atexit
+import os
+import pickle
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from types import TracebackType
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from fstcore.arrays import CHUNK, Array, starts_of
+from fstcore.backend import Team
+from fstcore.errors import BackendError, FstError
+from fstcore.registry import usable_cores
+
+T = TypeVar("T")
+
+# A longer wait sleeps, by a fiftieth of its length at a time, so that an idle rank leaves its core to others.
+_SPIN_SECONDS, _LONGEST_SLEEP = 0.01, 0.02
+
+# What a round is for. A reduction gives its number of bytes.
+_GATHER, _END, _FAIL = -1, -2, -3
+
+_teams: list[tuple[Any, "MpiTeam"]] = []
+
+
+class MpiTeam(Team):
+    def __init__(self, comm: Any) -> None:
+        self.comm, self.rank, self.size = comm.Dup(), comm.rank, comm.size
+        self._shared_error: BaseException | None = None
+        self._broken = False
+        node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        own = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
+        #: This rank's number on its node, and its fair share of the cores that it may run on.
+        self.local_rank: int = node.rank
+        self.threads = max(1, usable_cores() // sum(bool(own & other) for other in node.allgather(own)))
+        node.Free()
+
+    def gather(self, value: T) -> list[T]:
+        """Return the value of each rank, on every rank."""
+        data = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        return self._unpickled(data, self._round(_GATHER, len(data)))
+
+    def broadcast(self, value: T) -> T:
+        return self.gather(value if self.rank == 0 else None)[0]  # type: ignore[return-value]
+
+    def reduce(self, values: Array, operation: Any = MPI.SUM) -> None:
+        """Join an array of the same size from each rank, in place."""
+        self._round(values.nbytes)
+        for first in range(0, len(values), 16 * CHUNK):
+            _wait(self.comm.Iallreduce(MPI.IN_PLACE, values[first : first + 16 * CHUNK], operation))
+
+    def shares(self, work: Sequence[int] | Array) -> list[Array]:
+        """Deal items out to the ranks, heaviest first, to and fro."""
+        order = np.argsort(-np.asarray(work, np.int64), kind="stable")
+        turn = np.arange(len(order)) % (2 * self.size)
+        rank = np.minimum(turn, 2 * self.size - 1 - turn)
+        return [np.sort(order[rank == each]) for each in range(self.size)]
+
+    def map(self, function: Callable[[int], T], work: Sequence[int] | Array) -> list[T]:
+        with self.together():
+            parts = self.gather({i: function(i) for i in self.shares(work)[self.rank].tolist()})
+        joined = {i: result for part in parts for i, result in part.items()}
+        return [joined[i] for i in range(len(work))]
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            if error is self._shared_error or self._broken or self.size == 1:
+                raise
+            self._fail(error)
+        self._round(_END)
+
+    def leave(self) -> None:
+        """Tell any rank that is still working that this one has gone."""
+        if not self._broken and not MPI.Is_finalized():
+            with suppress(_Left):
+                self._fail(_Left(f"rank {self.rank} has ended, but the others have more to do"))
+
+    def _fail(self, error: BaseException) -> None:
+        plain = isinstance(error, FstError | OSError | MemoryError | KeyboardInterrupt | SystemExit)
+        try:
+            pickle.loads(data := pickle.dumps(error if plain else self._described(error)))
+        except Exception:
+            data = pickle.dumps(self._described(error))
+        try:
+            self._round(_FAIL, len(data), data)
+        except BaseException as shared:
+            raise shared from (None if plain else error)
+
+    def _described(self, error: BaseException) -> BackendError:
+        return BackendError(f"rank {self.rank} failed: {type(error).__name__}: {error}")
+
+    def _round(self, purpose: int, size: int = 0, error: bytes = b"") -> Array:
+        """Return a size from each rank, or raise the first rank's error on all."""
+        if self._broken:
+            raise BackendError("another rank has ended, so this one cannot go on")
+        said = np.empty((self.size, 2), np.int64)
+        self._broken = True  # until the round is over: after an interrupt in it, no other can be matched
+        _wait(self.comm.Iallgather(np.array([purpose, size], np.int64), said), may_be_long=True)
+        purposes, sizes, errors = said[:, 0].tolist(), said[:, 1].copy(), []
+        if _FAIL in purposes:
+            errors = self._unpickled(error, sizes * (said[:, 0] == _FAIL))
+        elif len(set(purposes)) > 1:
+            errors = [BackendError("calls are collective, but the ranks are making different ones")]
+        left = [each for each in errors if isinstance(each, _Left)]
+        self._broken = bool(left)
+        if errors:
+            self._shared_error = (left or errors)[0]
+            raise self._shared_error
+        return sizes
+
+    def _unpickled(self, data: bytes, sizes: Array) -> list[Any]:
+        starts = starts_of(sizes)
+        everything = np.empty(starts[-1], np.uint8)
+        _wait(self.comm.Iallgatherv([data, MPI.BYTE], [everything, (sizes, starts[:-1]), MPI.BYTE]))
+        return [pickle.loads(part.data) for part in np.split(everything, starts[1:-1]) if len(part)]
+
+
+class _Left(BackendError):
+    pass
+
+
+def _wait(request: Any, may_be_long: bool = False) -> None:
+    began = time.perf_counter()
+    while not request.Test():
+        if (waited := time.perf_counter() - began) > _SPIN_SECONDS and may_be_long:
+            time.sleep(min(waited / 50, _LONGEST_SLEEP))
+        elif hasattr(os, "sched_yield"):
+            os.sched_yield()
+
+
+def team_of(comm: Any | None) -> MpiTeam:
+    """Return the one team of a communicator, by default of all the ranks."""
+    comm = MPI.COMM_WORLD if comm is None else comm
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise BackendError(f"comm={comm!r} is not an mpi4py communicator that this rank is in")
+    for known, team in _teams:
+        if known is comm:
+            return team
+    if not _teams and MPI.COMM_WORLD.size > 1:
+        _guard_exit()
+    _teams.append((comm, MpiTeam(comm)))
+    return _teams[-1][1]
+
+
+def _guard_exit() -> None:
+    report = sys.excepthook
+
+    def abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        """End the job, for the others may be waiting in communication of the program's own."""
+        shared_by = [team for _, team in _teams if error is team._shared_error and not team._broken]
+        if not shared_by or shared_by[0].rank == 0:
+            report(kind, error, trace)
+            sys.stderr.flush()
+        if not shared_by:
+            MPI.COMM_WORLD.Abort(1)
+
+    def leave() -> None:
+        for _, team in _teams:
+            team.leave()
+
+    sys.excepthook = abort
+    atexit.register(leave)

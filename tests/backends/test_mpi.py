@@ -1,0 +1,142 @@
+"""The mpi backend under a real mpiexec. Every job has a time-out, so a hang is a failure."""
+
+import importlib.util
+import os
+import re
+import subprocess
+import sys
+from textwrap import dedent
+
+import pytest
+
+from tests import needs
+
+# Open MPI's consent to more ranks than cores, and to running as root. Other MPIs ignore it.
+CONSENT = {
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+}
+
+
+def mpiexec(ranks, *arguments, given="", timeout=90):
+    needs.need(importlib.util.find_spec("mpi4py"), "mpi4py is not installed")
+    command = [needs.program("mpiexec"), "-n", str(ranks), sys.executable, *map(str, arguments)]
+    return subprocess.run(
+        command,
+        input=given,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        env=os.environ | CONSENT,
+        cwd=needs.ROOT,
+    )
+
+
+@pytest.fixture
+def model(tmp_path):
+    (tmp_path / "model.txt").write_text("0 0 a x 1\n0 0 b y 2\n0\n")
+    return tmp_path / "model.txt"
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
+def test_conformance(ranks):
+    done = mpiexec(
+        ranks, "-m", "pytest", "-qx", "-p", "no:cacheprovider", "tests/backends/on_ranks.py", timeout=300
+    )
+    assert done.returncode == 0, done.stdout[-6000:] + done.stderr
+    assert [int(count) > 55 for count in re.findall(r"(\d+) passed", done.stdout)] == [True] * ranks
+
+
+@pytest.mark.parametrize("flags", [[], ["--backend", "mpi", "--split", "arcs"], ["--local", "serial"]])
+def test_standard_input_is_read_once_and_answered_in_order(model, flags):
+    done = mpiexec(3, "-m", "fstcore", "decode", model, *flags, given="a b\nc\nb\n\na a a\n")
+    assert (done.returncode, done.stdout) == (0, "x y\n\ny\n\nx x x\n")
+    assert done.stderr.count('unknown token "c"') == 1
+
+
+def test_training_writes_one_model(model, tmp_path):
+    output = tmp_path / "trained.txt"
+    done = mpiexec(
+        2,
+        "-m",
+        "fstcore",
+        "train",
+        model,
+        "-o",
+        output,
+        "--iterations",
+        2,
+        "--local",
+        "serial",
+        given="a\nb a\n",
+    )
+    assert (done.returncode, done.stdout.count("iteration"), output.exists()) == (0, 2, True)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["decode", "missing.fst"], "missing.fst"),
+        (["decode", "MODEL", "missing.txt"], "missing.txt"),
+        (["decode", "MODEL", "--backend", "cpu"], "would run 2 times over"),
+        (["decode", "MODEL", "--split", "arcs", "--nbest", "2"], 'use split="inputs"'),
+        (["info", "MODEL"], "without mpirun"),
+    ],
+)
+def test_a_bad_file_or_option_gives_one_message(model, arguments, message):
+    done = mpiexec(2, "-m", "fstcore", *(model if each == "MODEL" else each for each in arguments))
+    assert (done.returncode, done.stdout, done.stderr.count("fstcore:")) == (2, "", 1)
+    assert message in done.stderr and "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("place", "split"),
+    [("fstcore.decoding.paths.PathWriter.write", "inputs"), ("fstcore_mpi.arcs.best._advance", "arcs")],
+)
+def test_an_exception_on_one_rank_ends_the_command(model, place, split):
+    code = f"""
+        from unittest.mock import patch
+        from fstcore.cli import main
+        from fstcore.launcher import launched_as
+        if launched_as()[0] == 1:
+            patch("{place}", side_effect=RuntimeError("broken")).start()
+        main()
+    """
+    done = mpiexec(3, "-c", dedent(code), "decode", model, "--split", split, given="a\nb\n")
+    assert done.returncode == 2
+    assert done.stderr.count("fstcore: rank 1 failed: RuntimeError: broken") == 1
+
+
+@pytest.mark.parametrize(
+    ("ending", "message"),
+    [
+        ("raise KeyError('broken')", "KeyError"),
+        ("sys.exit(0)", "rank 1 has ended"),
+        ("os.kill(os.getpid(), 9)", ""),
+    ],
+)
+def test_a_rank_that_raises_leaves_or_is_killed_ends_the_job(model, ending, message):
+    code = f"""
+        import os, sys, fstcore
+        decoder = fstcore.Decoder(fstcore.read(sys.argv[1]), "mpi", local="serial")
+        if decoder.backend.team.rank == 1:
+            {ending}
+        print(decoder.viterbi(["a"]))
+    """
+    done = mpiexec(2, "-c", dedent(code), model)
+    assert done.returncode != 0 and "Path" not in done.stdout and message in done.stderr
+
+
+def test_without_a_launcher_it_is_one_rank_and_importing_starts_nothing(model):
+    needs.program("mpiexec")
+    code = """
+        import sys, fstcore, fstcore_mpi
+        assert "mpi4py.MPI" not in sys.modules
+        print(fstcore.Decoder(fstcore.read(sys.argv[1]), "mpi", local="serial").viterbi(["a"])[0].output)
+    """
+    done = subprocess.run(
+        [sys.executable, "-c", dedent(code), model], capture_output=True, text=True, timeout=90
+    )
+    assert (done.returncode, done.stdout) == (0, "x\n"), done.stderr
