@@ -22,6 +22,7 @@ class LabelSets:
     cost: Array
     shift: Array
     plain: bool = False  # row r is just slot r, and the last row is empty
+    alike: bool = False  # every row has the same slots
 
     @classmethod
     def from_costs(cls, starts: Array, slot: Array, cost: Array, plain: bool = False) -> "LabelSets":
@@ -30,11 +31,27 @@ class LabelSets:
         cost = cost - np.repeat(shift, np.diff(starts))
         return cls(frozen(starts, np.int64), frozen(slot, np.int32), frozen(cost), frozen(shift), plain)
 
+    @classmethod
+    def from_frames(cls, slot: Array, frames: Array) -> "LabelSets":
+        """Return a row for each frame, whose columns are the costs of these slots."""
+        shift = frames.min(axis=1, initial=np.inf).astype(np.float64)
+        shift[shift == np.inf] = 0.0
+        starts, slots = np.arange(len(frames) + 1) * len(slot), np.tile(slot.astype(np.int32), len(frames))
+        return cls(
+            frozen(starts),
+            frozen(slots),
+            frozen((frames - shift[:, None]).ravel()),
+            frozen(shift),
+            alike=True,
+        )
+
     def entries(self, row: int) -> slice:
         return slice(int(self.starts[row]), int(self.starts[row + 1]))
 
     def row_sums(self, of_slot: Array) -> Array:
         """Add up a quantity of each slot, such as its number of arcs, over each row."""
+        if self.alike and len(self.shift):
+            return np.full(len(self.shift), of_slot[self.slot[self.entries(0)]].sum())
         return reduce_runs(np.add, of_slot[self.slot], self.starts, 0)
 
     def find(self, rows: Array, slots: Array) -> Array:

@@ -15,7 +15,7 @@ from fstcore.backend import CountSums
 Task = TypeVar("Task")
 
 # Work is counted in arc visits, of about a nanosecond each.
-_WORTH_A_THREAD = 500_000
+_WORTH_A_THREAD = 1_500_000
 _UNNOTICED = 50_000_000
 _KEPT_BYTES = 1 << 30
 _CACHE_LINE = 64

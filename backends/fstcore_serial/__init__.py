@@ -7,10 +7,22 @@ core, so no back-pointers are kept.
 
 import numpy as np
 
-from fstcore.arrays import Array, ranges, starts_of
-from fstcore.backend import ALGORITHMS, FEATURES, Backend, Batch, Column, CountSums, LabelSets, Status, Totals
+from fstcore.arrays import Array, ranges
+from fstcore.backend import (
+    ALGORITHMS,
+    FEATURES,
+    Backend,
+    Batch,
+    BestPaths,
+    Column,
+    CountSums,
+    LabelSets,
+    Status,
+    Totals,
+)
 from fstcore_serial.closure import follow_epsilons
 from fstcore_serial.semiring import LOG, TROPICAL, Semiring, extend
+from fstcore_serial.viterbi import best_path
 
 
 class SerialBackend(Backend):
@@ -25,6 +37,14 @@ class SerialBackend(Backend):
             if kind == "backward":
                 return self._backward(sets, rows)
             return self._forward(sets, rows, TROPICAL if kind == "best" else LOG)
+
+    def viterbi(self, batch: Batch) -> BestPaths:
+        if self.fst.num_epsilons or not batch.sets.plain:
+            return super().viterbi(batch)
+        paths = BestPaths.blank(len(batch))
+        for i in range(len(batch)):
+            paths.costs[i], paths.reached[i], paths.arcs[i] = best_path(self.fst, batch.rows_of(i).tolist())
+        return paths
 
     def forward(self, batch: Batch) -> Totals:
         totals = Totals.blank(len(batch))
@@ -53,16 +73,17 @@ class SerialBackend(Backend):
 
     def _step(self, scores: Array, sets: LabelSets, row: int, semiring: Semiring) -> Array:
         """Return the scores after one step (Algorithm 1, the loop over k)."""
-        fst, groups = self.fst, self.fst.groups
+        fst, (starts, targets, of_slot) = self.fst, self.fst.groups
         arcs, entry = self._arcs(sets, row)
-        slots = sets.slot[sets.entries(row)]
-        group = ranges(groups.of_slot[slots], groups.of_slot[slots + 1])
-        arriving = extend(scores.take(fst.source[arcs]), fst.cost[arcs])
-        if not sets.plain:
-            arriving = extend(arriving, sets.cost[entry])
-        after = np.full(fst.num_states, np.inf)
-        joined = semiring.join_runs(arriving, starts_of(groups.starts[group + 1] - groups.starts[group])[:-1])
-        semiring.join_at(after, groups.target[group], joined)
+        arriving = extend(scores.take(fst.source[arcs], mode="wrap"), fst.cost[arcs])
+        after, slots = np.full(fst.num_states, np.inf), sets.slot[sets.entries(row)]
+        if isinstance(arcs, slice):  # one label, whose entry costs nothing or inf: a run for each target
+            groups = slice(of_slot[slots[0]], of_slot[slots[0] + 1])
+            after[targets[groups]] = extend(
+                semiring.join_runs(arriving, starts[groups] - arcs.start), sets.cost[entry]
+            )
+        else:
+            semiring.join_at(after, fst.target[arcs], extend(arriving, sets.cost[entry]))
         return after
 
     def _forward(self, sets: LabelSets, rows: Array, semiring: Semiring) -> list[Column]:

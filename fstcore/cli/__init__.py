@@ -1,5 +1,7 @@
 """The `fstcore` command. Each subcommand is a module, loaded only when it runs."""
 
+import atexit
+import gc
 import importlib
 import io
 import logging
@@ -70,12 +72,10 @@ def run(arguments: list[str] | None = None) -> int:
 def main() -> NoReturn:
     if hasattr(signal, "SIGPIPE"):
         signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # a closed pipe ends the run quietly
-    signal.signal(
-        signal.SIGTERM, lambda number, frame: sys.exit(128 + number)
-    )  # so partial files are removed
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so partial files are removed
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
-    os.environ.setdefault(
-        "OPENBLAS_NUM_THREADS", "1"
-    )  # nothing here calls BLAS, and its threads start slowly
+    # Searching Numba's many objects for garbage, as it loads and at exit, would double a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     sys.exit(run())

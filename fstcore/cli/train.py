@@ -9,13 +9,13 @@ import click
 from fstcore.backend import Team
 from fstcore.cli.inputs import input_batches
 from fstcore.cli.options import (
-    backend_options,
     Options,
+    backend_options,
     input_options,
     json_option,
     model_options,
-    running,
     output_options,
+    running,
 )
 from fstcore.decoding.decoder import Decoder
 from fstcore.errors import CycleError, FstError

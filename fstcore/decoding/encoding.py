@@ -20,7 +20,7 @@ Input = (
 )
 
 # Weighted inputs become explicit entries, of some 50 bytes each while a batch is made and decoded.
-_MAX_ENTRIES = 1 << 23
+_MAX_ENTRIES = 1 << 24
 
 
 @dataclass(frozen=True, eq=False)

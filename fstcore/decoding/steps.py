@@ -97,9 +97,7 @@ class Front:
     def expand_frames(self, frames: Array) -> Steps:
         """Return the steps for a frames x labels array, without sorting where its columns are in order."""
         slots = self.reader.slots(np.arange(1, frames.shape[1] + 1))
-        starts = np.arange(len(frames) + 1) * frames.shape[1]
         if self.channel is None and (slots >= 0).all():
-            return Steps(
-                LabelSets.from_costs(starts, np.tile(slots.astype(np.int32), len(frames)), frames.ravel())
-            )
+            return Steps(LabelSets.from_frames(slots, frames))
+        starts = np.arange(len(frames) + 1) * frames.shape[1]
         return self.expand(starts, np.tile(slots, len(frames)), frames.ravel())

@@ -1,5 +1,6 @@
 """The search for machines where few states are alive. It also settles what a sweep cannot."""
 
+import time
 from itertools import pairwise
 from typing import Any
 
@@ -28,7 +29,7 @@ class Frontier:
         self._complete, self._pruning = complete, pruning
         self._indexes: dict[bool, Index] = {}
         self._cycles: dict[tuple[bool, bool], Cycles] = {}
-        # A guess at the work of a step, which only decides whether threads are worth starting.
+        # The nanoseconds of a step in the last call, which only decide whether threads are worth starting.
         self._step_work = 500 + fst.num_arcs // 100
 
     def viterbi(self, batch: Batch) -> BestPaths:
@@ -71,6 +72,7 @@ class Frontier:
         )
         look_ahead, sizes = columns is None or bool(best), np.zeros(len(batch), np.int64)
         positions = _NO_POSITIONS if columns is None else np.zeros(len(batch.rows) + 1, np.int64)
+        spent: list[int] = []
 
         def run(worker: Worker, span: tuple[int, int]) -> None:
             first, last = span
@@ -86,7 +88,9 @@ class Frontier:
                         counts.entries,
                         worker.array("beta", len(arcs), float),
                     )
+                began = time.perf_counter_ns()
                 done = search(index, cycles, sets, job, lattice, first, last, self._pruning, best, counts)
+                spent.append(time.perf_counter_ns() - began)
                 if paths is not None:
                     cuts = starts_of(sizes[first:done]).tolist()
                     written = arcs[: cuts[-1]].astype(np.int64)
@@ -102,6 +106,7 @@ class Frontier:
 
         work = (batch.lengths + 1) * self._step_work
         self.workers.run(run, self.workers.spans(work), work.sum(), sums)
+        self._step_work = max(100, min(sum(spent) // (len(batch.rows) + len(batch)), 2 * self._step_work))
         return totals
 
     def _index(self, backward: bool) -> Index:

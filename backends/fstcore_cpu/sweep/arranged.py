@@ -14,6 +14,8 @@ from fstcore_cpu.steps import Sets, unsigned
 from fstcore_cpu.sweep.graph import Graph
 from fstcore_cpu.sweep.tiles import BLOCK
 
+_SHORT = 4
+
 
 class Arranged(NamedTuple):
     """Epsilon groups and final states keep their order."""
@@ -32,13 +34,21 @@ class Arranged(NamedTuple):
         return Sets(sets.starts, unsigned(slot[order]), frozen(sets.weight[order])), order
 
 
-def arrange(graph: Graph, num_states: int) -> Arranged:
+def arrange(graph: Graph, num_states: int, by_source: bool = False) -> Arranged:
+    """`by_source` is for inputs that read every slot at each step, and needs at most BLOCK slots.
+
+    Groups then stand in order of their first source, so that those which read the same states are together.
+    """
     starts, of_slot = graph.starts.view(np.int64), graph.of_slot
     sizes = np.diff(starts[of_slot])
     slots = np.arange(len(sizes))
     if len(slots) > BLOCK:  # fewer are not worth sorting the inputs' entries for
         slots = stable_order(np.where(of_slot[:-1] < len(graph.epsilons), 0, sizes.max() + 1 - sizes))
     groups = ranges(of_slot[slots], of_slot[slots + 1])
+    if by_source:
+        kind = np.where(groups < len(graph.epsilons), 0, 1 + (np.diff(starts) <= _SHORT))
+        groups = stable_order(kind, (kind > 0) * graph.source[starts[:-1]].astype(np.int64))
+        graph = graph._replace(slot=unsigned(owners(of_slot)[groups]))
     arcs = ranges(starts[groups], starts[groups + 1])
     written = np.full(num_states, len(groups))
     np.minimum.at(

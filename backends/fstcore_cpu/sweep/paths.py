@@ -11,8 +11,8 @@ from fstcore.fst import Fst
 from fstcore_cpu.steps import Sets
 from fstcore_cpu.sweep.best import Candidates, Trail, viterbi
 from fstcore_cpu.sweep.graph import Graph
-from fstcore_cpu.sweep.sharing import Shared, share_columns
 from fstcore_cpu.sweep.lanes import Lanes
+from fstcore_cpu.sweep.sharing import Shared, share_columns
 from fstcore_cpu.sweep.work import HISTORY_BYTES, Work
 from fstcore_cpu.workers import Worker, Workers
 

@@ -3,6 +3,10 @@
 A probability below TINY, of an arc or of a state, could underflow in a later product. A pass replaces it
 by its `floor`. With TINY as the floor, the total is an upper bound, and is exact if nothing was replaced.
 With 0 it is a lower bound. The caller accepts a total only if it is exact or its two bounds agree.
+
+States that stay far behind need no second pass. Call a state *dim* if it is below _DIM, and suppose that all
+the probability of dim states is false. In a step it can add to a bright state at most its sum, times the
+scale, times the number of arcs. If those shares of _DIM add up to nothing over the input, the total is exact.
 """
 
 import math
@@ -19,13 +23,14 @@ from fstcore_cpu.vectors import across, is_set, load, minimum, spread, store, wh
 
 LANES = 8
 TINY = 1e-100
+_DIM, _NOTHING = 1e-35, 1e-12
 # Only a great many parallel epsilon paths lead here. The input is then left to the search in logs.
 _HUGE = 1e100
 _ONE, _TWO, _THREE, _FOUR = map(np.uint64, (1, 2, 3, 4))
 
 # The rows of `Pass.lane`.
-SCALE, TOTAL, MOVED, COST, ALIVE = range(5)
-LANE_ROWS = 5
+SCALE, TOTAL, MOVED, COST, ALIVE, _DIM_SUM, _LEAKED = range(7)
+LANE_ROWS = 7
 
 
 class Pass(NamedTuple):
@@ -33,6 +38,7 @@ class Pass(NamedTuple):
     scales: Array  # positions x lanes: what each step was multiplied by
     lane: Array  # LANE_ROWS x lanes: the state of the input that is in each lane
     floor: float
+    gain: float  # the number of arcs, or inf if epsilons can multiply a probability further
 
 
 class Results(NamedTuple):
@@ -61,6 +67,28 @@ def _floored(value: Any, floor: float) -> Any:
 def clear(column: Array, lanes: Any) -> None:
     for state in range(len(column)):
         store(column, state, spread(0.0, column, lanes))
+
+
+@inline
+def _clear_used(of_slot: Array, block: Block, count: int) -> None:
+    for at in range(count):
+        store(of_slot, block.used[at], spread(0.0, of_slot, block.lanes))
+
+
+@inline
+def _turns(graph: Graph, count: int) -> int:
+    """A turn is a slot that the block uses or, if the graph is in order of source, one reading group."""
+    return len(graph.slot) - len(graph.epsilons) if len(graph.slot) else np.int64(count)
+
+
+@inline
+def _turn(graph: Graph, block: Block, first: Any, at: int) -> tuple[Any, Any, Any]:
+    """Return a turn's slot within the block, and its range of groups."""
+    if len(graph.slot):
+        group = np.uint64(len(graph.epsilons) + at)
+        return np.uint32(graph.slot[group] - first), group, group + _ONE
+    used = block.used[at]
+    return used, np.uint64(graph.first[first + used]), np.uint64(graph.last[first + used])
 
 
 @inline
@@ -102,22 +130,22 @@ def pull_step(graph: Graph, sets: Sets, rows: Array, t: int, run: Pass, block: B
     """Fill position t from the one before, through the groups that this process sweeps."""
     lanes, depth = block.lanes, len(run.values)
     before, after = run.values[(t - 1) % depth], run.values[t % depth]
-    zero = total = moved = spread(0.0, after, lanes)
+    total = moved = spread(0.0, after, lanes)
     scale = load(run.lane, SCALE, lanes)
     store(run.scales, t, scale)
     clear(after, lanes)
     open_rows(sets, rows, block)
     first, count = next_block(sets, block)
     while count:
-        for at in range(count):
-            used = block.used[at]
+        for at in range(_turns(graph, count)):
+            used, low, high = _turn(graph, block, first, at)
             weight = load(block.weights, used, lanes) * scale
-            store(block.weights, used, zero)
-            for group in range(np.uint64(graph.first[first + used]), np.uint64(graph.last[first + used])):
+            for group in range(low, high):
                 exact = _pull(graph, group, before, lanes) * weight
                 arriving, state = _floored(exact, run.floor), graph.target[group]
                 store(after, state, load(after, state, lanes) + arriving)
                 total, moved = total + arriving, moved + (arriving - exact)
+        _clear_used(block.weights, block, count)
         first, count = next_block(sets, block)
     store(run.lane, TOTAL, total)
     store(run.lane, MOVED, load(run.lane, MOVED, lanes) + moved)
@@ -127,6 +155,15 @@ def pull_step(graph: Graph, sets: Sets, rows: Array, t: int, run: Pass, block: B
 def _begin(run: Pass, lane: int) -> None:
     run.lane[TOTAL, lane], run.lane[SCALE, lane] = 1.0, 1.0
     run.lane[MOVED, lane], run.lane[COST, lane], run.lane[ALIVE, lane] = 0.0, 0.0, -1.0
+    run.lane[_LEAKED, lane] = 0.0
+
+
+@inline
+def _sum_dim_states(run: Pass, column: Array, lanes: Any) -> None:
+    dim = spread(0.0, column, lanes)
+    for state in range(len(column) if across(load(run.lane, MOVED, lanes)) else 0):
+        dim += where_less(load(column, state, lanes), _DIM, load(column, state, lanes), 0.0)
+    store(run.lane, _DIM_SUM, dim)
 
 
 @inline
@@ -136,9 +173,13 @@ def _rescale(run: Pass, lane: int, ending: int, mass: float, results: Results) -
     run.lane[COST, lane] += math.log(run.lane[SCALE, lane]) if total < _HUGE else np.nan
     run.lane[SCALE, lane] = 1 / max(total, TINY) if total > 0 else 1.0
     run.lane[ALIVE, lane] += total > 0
+    moved, dim = run.lane[MOVED, lane] != 0, run.lane[_DIM_SUM, lane]
+    if moved:
+        run.lane[_LEAKED, lane] += dim * run.lane[SCALE, lane] * run.gain / _DIM
     if ending >= 0:
+        exact = not moved or run.lane[_LEAKED, lane] + dim / mass <= _NOTHING
         results.costs[ending], results.mass[ending] = run.lane[COST, lane] - np.log(mass), mass
-        results.reached[ending], results.inexact[ending] = run.lane[ALIVE, lane], run.lane[MOVED, lane] != 0
+        results.reached[ending], results.inexact[ending] = run.lane[ALIVE, lane], not exact
 
 
 @inline
@@ -155,6 +196,7 @@ def close_forward(graph: Graph, tile: Tile, t: int, run: Pass, results: Results,
         store(alpha, state, load(alpha, state, lanes) + arriving)
         store(run.lane, TOTAL, load(run.lane, TOTAL, lanes) + arriving)
         store(run.lane, MOVED, load(run.lane, MOVED, lanes) + (arriving - exact))
+    _sum_dim_states(run, alpha, lanes)
     for lane in range(len(lanes)):
         mass = 0.0
         for k in range(len(graph.final_states) if tile.ending[t, lane] >= 0 else 0):
@@ -173,15 +215,17 @@ def push_step(
     open_rows(sets, rows, block)
     first, count = next_block(sets, block)
     while count:
-        for at in range(count):
-            used = block.used[at]
+        if counts is not None:
+            _clear_used(counts.of_slot, block, count)
+        for at in range(_turns(graph, count)):
+            used, low, high = _turn(graph, block, first, at)
             weight, posterior = load(block.weights, used, lanes) * scale, zero
-            store(block.weights, used, zero)
-            for group in range(np.uint64(graph.first[first + used]), np.uint64(graph.last[first + used])):
+            for group in range(low, high):
                 leaving = load(later, graph.target[group], lanes) * weight
                 posterior += _push(graph, group, leaving, earlier, alpha, counts, lanes)
             if counts is not None:
-                store(counts.of_slot, used, posterior)
+                store(counts.of_slot, used, load(counts.of_slot, used, lanes) + posterior)
+        _clear_used(block.weights, block, count)
         if counts is not None:
             for lane in range(len(lanes)):
                 for entry in range(block.cursors[lane, 0], block.cursors[lane, 1]):
@@ -222,6 +266,7 @@ def close_backward(graph: Graph, tile: Tile, t: int, run: Pass, results: Results
         total, moved = total + leaving, moved + change
     store(run.lane, TOTAL, total)
     store(run.lane, MOVED, moved)
+    _sum_dim_states(run, beta, lanes)
     for lane in range(len(lanes)):
         _rescale(run, lane, tile.ending[t, lane], beta[graph.start, lane], results)
 

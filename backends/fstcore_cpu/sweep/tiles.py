@@ -46,7 +46,7 @@ def lay_out(batch: Batch, width: int, column_bytes: int, threads: int) -> list[T
         rows[0, 0], rows[1:, 0], ending[-1, 0] = START, batch.rows, 0
         return [Tile(rows, ending)]
     sizes = batch.lengths + 1
-    height = max(_LEAST_HEIGHT if width > 1 else 1, _TILE_BYTES // column_bytes)
+    height = max(_LEAST_HEIGHT if width > 1 else 1, _TILE_BYTES // column_bytes, int(sizes.max()))
     count = threads * -(-int(sizes.sum()) // (height * width * threads))
     count = min(count, -(-len(batch) // width) if width == 1 else len(batch))
     loads = [(0, lane) for lane in range(count * width)]

@@ -10,9 +10,10 @@ from fstcore.jit import kernel
 from fstcore_cpu.steps import Sets
 from fstcore_cpu.sweep import sums as passes
 from fstcore_cpu.sweep.graph import Graph
+from fstcore_cpu.sweep.probabilities import Probabilities
 from fstcore_cpu.sweep.sums import LANE_ROWS, MOVED, TOTAL, Counts, Pass, Results
 from fstcore_cpu.sweep.tiles import Tile, blank_block, lay_out
-from fstcore_cpu.sweep.totals import Judge, Probabilities, Summing, blank_results
+from fstcore_cpu.sweep.totals import Judge, Summing, blank_results
 from fstcore_cpu.sweep.work import HISTORY_BYTES, Work
 from fstcore_cpu.workers import Worker, Workers
 from fstcore_mpi.arcs.share import Share, convoys
@@ -70,7 +71,7 @@ class SplitSumming(Summing):
                 (tile,) = lay_out(batch.take(np.array([i])), 1, 1, 1)
                 tile.ending[-1], height = i, len(tile.rows)
                 values = np.zeros((2 if sums is None else max(height, 2), states, 1))
-                run = Pass(values, np.zeros((height, 1)), np.ones((LANE_ROWS, 1)), model.floor)
+                run = Pass(values, np.zeros((height, 1)), np.ones((LANE_ROWS, 1)), model.floor, model.gain)
                 inputs.append(_Input(tile, run, tile.rows[:, 0].tolist()))
             (sweep.backward if backward else sweep.forward)(inputs, results)
             # MPI does not promise every rank the same rounding, and all must take the same decisions.

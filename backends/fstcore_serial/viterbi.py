@@ -1,0 +1,40 @@
+"""Algorithm 1 for what the paper covers: a string, and a machine without epsilons."""
+
+import numpy as np
+
+from fstcore.arrays import Array
+from fstcore.fst import Fst
+
+
+def best_path(fst: Fst, slots: list[int]) -> tuple[float, int, Array]:
+    """Return the best cost, how many steps some path reads, and the path's arcs."""
+    (starts, targets, of_slot), path = fst.groups, np.zeros(len(slots), np.int64)
+    scores = np.full(fst.num_states, np.inf)
+    scores[fst.start] = 0.0
+    steps = []
+    for slot in slots:
+        if slot == len(fst.labels):  # a label that no arc reads
+            return np.inf, len(steps), path
+        groups, arcs = slice(*of_slot[slot : slot + 2]), slice(*fst.offsets[slot : slot + 2])
+        arriving = scores.take(
+            fst.source[arcs], mode="wrap"
+        )  # the indices are sound, and this mode is faster
+        arriving += fst.cost[arcs]
+        best = np.minimum.reduceat(arriving, starts[groups] - arcs.start)
+        if best.min() == np.inf:
+            return np.inf, len(steps), path
+        steps.append((groups, scores))
+        scores = np.full(fst.num_states, np.inf)
+        scores[targets[groups]] = best
+
+    endings = scores + fst.stop_costs
+    state = endings.argmin()
+    for t in reversed(
+        range(len(steps) if endings[state] < np.inf else 0)
+    ):  # no back-pointers: find each arc again
+        groups, scores = steps[t]
+        group = groups.start + targets[groups].searchsorted(np.int32(state))
+        arcs = slice(*starts[group : group + 2])
+        path[t] = arcs.start + (scores[fst.source[arcs]] + fst.cost[arcs]).argmin()
+        state = fst.source[path[t]]
+    return float(endings.min()), len(steps), path

@@ -1,0 +1,1 @@
+"""Comparison results, and the reports that are made from them."""

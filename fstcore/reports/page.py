@@ -1,0 +1,66 @@
+"""A report as one HTML page that needs no other file and no network. It needs the `report` extra."""
+
+import base64
+import io
+from importlib.resources import files
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from fstcore.errors import printable
+from fstcore.reports.sections import Plot, Section
+
+_STYLE = {
+    "text.parse_math": False,
+    "svg.hashsalt": "fstcore",
+    "font.size": 10,
+    "axes.grid": True,
+    "grid.alpha": 0.3,
+}
+_MARKERS = "osD^vP<>Xh"
+
+
+def as_html(sections: list[Section]) -> str:
+    template = files("fstcore.reports").joinpath("page.html").read_text("utf-8")
+    sides = list(dict.fromkeys(side for each in sections if each.plot for side in each.plot.series))
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    return environment.from_string(template).render(sections=sections, draw=lambda plot: _draw(plot, sides))
+
+
+def _draw(plot: Plot, sides: list[str]) -> str:
+    """Return a picture as a data URL. A side has the same colour and marker in every one."""
+    with matplotlib.rc_context(_STYLE):
+        figure = Figure((9, 4.6 if plot.x_label else 1 + 0.3 * len(plot.series)), layout="constrained")
+        axes = figure.subplots()
+        names = [printable(side) for side in plot.series]
+        for place, (side, points) in enumerate(plot.series.items()):
+            number = sides.index(side)
+            x, y = zip(*points, strict=True) if plot.x_label else ([points[0][1]], [place])
+            axes.plot(
+                x,
+                y,
+                color=f"C{number % 10}",
+                marker=_MARKERS[number % 9],
+                linestyle="--" if number > 9 else "-",
+            )
+        axes.set_xscale("log")
+        if plot.x_label:
+            axes.set(yscale="log", xlabel=plot.x_label, ylabel=printable(plot.y_label))
+            figure.legend(axes.lines, names, loc="outside right upper", frameon=False)
+        else:
+            axes.set(xlabel=printable(plot.y_label), ylim=(len(names) - 0.5, -0.5))
+            axes.set_yticks(range(len(names)), names)
+        for axis in (axes.xaxis, axes.yaxis) if plot.x_label else (axes.xaxis,):
+            low, high = axis.get_view_interval()
+            axis.set_major_locator(
+                LogLocator(subs=(1,) if high > 200 * low else (1, 2, 5) if high > 5 * low else "all")
+            )
+            axis.set_major_formatter(
+                FuncFormatter(lambda value, _: f"{value:,.0f}" if value >= 1000 else f"{value:g}")
+            )
+            axis.set_minor_formatter(NullFormatter())
+        picture = io.BytesIO()
+        figure.savefig(picture, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    return f"data:image/svg+xml;base64,{base64.b64encode(picture.getvalue()).decode()}"

@@ -1,0 +1,119 @@
+"""The JSON file of comparison results. docs/benchmarks.md gives its fields."""
+
+import json
+import math
+from collections.abc import Iterator
+from statistics import median
+from typing import Any, NamedTuple
+
+from fstcore.errors import FormatError
+from fstcore.formats.files import FilePath, as_utf8, read_bytes, write_text
+
+VERSION = 1
+
+#: One run on one machine, and one side's result on one task in it.
+Run = dict[str, Any]
+Row = dict[str, Any]
+
+_NUMBER = int | float
+_FIELDS: dict[str, dict[str, Any]] = {
+    "run": {
+        "date": str,
+        "command": str,
+        "hardware": dict,
+        "versions": dict,
+        "published_sizes_that_fit": dict,
+    },
+    "hardware": {
+        "name": str,
+        "cpu": str,
+        "cores": int,
+        "memory_bytes": int,
+        "gpu": str | None,
+        "system": str,
+    },
+    "workloads": {"name": str, "states": int, "arcs": int, "factor_arcs": int | None, "fits": list},
+    "rows": {"workload": str, "task": str, "side": str, "status": str, "peer": bool, "length": int | None},
+    "limits": {"workload": str, "task": str, "side": str, "seconds": _NUMBER, "bound": str},
+    "ok": {"seconds": list, "inputs": int, "steps": int, "peak_bytes": int, "checked_by": str}
+    | dict.fromkeys(("load_seconds", "warm_seconds", "first_seconds"), _NUMBER),
+    "not ok": {"detail": str},
+}
+
+
+def write_results(path: FilePath, runs: list[Run]) -> None:
+    write_text(
+        path, json.dumps({"format": "fstcore comparison", "version": VERSION, "runs": runs}, indent=1) + "\n"
+    )
+
+
+def read_results(path: FilePath) -> list[Run]:
+    try:
+        content = json.loads(as_utf8(read_bytes(path), path, None))
+    except json.JSONDecodeError as error:
+        raise FormatError(path, f"this is not JSON: {error.msg}", error.lineno) from None
+    if not isinstance(content, dict) or content.get("format") != "fstcore comparison":
+        raise FormatError(path, "this is not the JSON that fstcore compare writes")
+    if content.get("version") != VERSION:
+        raise FormatError(
+            path, f"these are results of version {content.get('version')}; upgrade fstcore to read them"
+        )
+
+    def check(entry: Any, fields: dict[str, Any], place: str) -> None:
+        for name, kind in fields.items():
+            if not isinstance(entry, dict) or name not in entry or not isinstance(entry[name], kind):
+                raise FormatError(path, f'{place} has no valid "{name}"')
+
+    check(content, {"runs": list}, "the file")
+    for number, run in enumerate(content["runs"], 1):
+        check(run, _FIELDS["run"] | dict.fromkeys(("workloads", "rows", "limits"), list), f"run {number}")
+        check(run["hardware"], _FIELDS["hardware"], f"the hardware of run {number}")
+        for part in ("workloads", "rows", "limits"):
+            for at, entry in enumerate(run[part]):
+                check(entry, _FIELDS[part], place := f"{part}[{at}] of run {number}")
+                if part == "rows":
+                    check(entry, _FIELDS["ok" if entry["status"] == "ok" else "not ok"], place)
+                    times = entry["seconds"] if entry["status"] == "ok" else [0]
+                    if not times or not all(
+                        isinstance(each, _NUMBER) and math.isfinite(each) for each in times
+                    ):
+                        raise FormatError(path, f'{place} has no valid "seconds"')
+    return content["runs"]
+
+
+class Timing(NamedTuple):
+    """A side whose answer was right."""
+
+    row: Row
+    seconds: float  # the median
+    spread: float | None  # half the range of the repeats, as a share of the median
+    ratio: float  # how many times faster than the baseline
+    rank: int
+
+
+class Contest(NamedTuple):
+    """The sides of one task on one workload. Those that are wrong or did not finish have no timing."""
+
+    workload: str
+    task: str
+    rows: list[Row]
+    baseline: str | None
+    timings: dict[str, Timing]  # fastest first
+
+
+def contests(run: Run) -> Iterator[Contest]:
+    groups: dict[tuple[str, str], list[Row]] = {}
+    for row in run["rows"]:
+        groups.setdefault((row["workload"], row["task"]), []).append(row)
+    for (workload, task), rows in groups.items():
+        right = {row["side"]: row for row in rows if row["status"] == "ok"}
+        times = {side: max(median(row["seconds"]), 1e-9) for side, row in right.items()}
+        baseline = next((side for side, row in right.items() if row["peer"]), next(iter(right), None))
+        timings = {}
+        for rank, side in enumerate(sorted(times, key=times.__getitem__), 1):
+            repeats = right[side]["seconds"]
+            spread = (max(repeats) - min(repeats)) / 2 / times[side] if len(repeats) > 1 else None
+            timings[side] = Timing(
+                right[side], times[side], spread, times[baseline or side] / times[side], rank
+            )
+        yield Contest(workload, task, rows, baseline, timings)

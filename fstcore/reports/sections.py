@@ -1,0 +1,260 @@
+"""What a report says, as plain text in sections that any format can show."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from fstcore.reports import published
+from fstcore.reports.results import Contest, Run, Timing, contests
+
+_SUMS = ("forward", "backward", "forward-backward")
+
+
+class Plot(NamedTuple):
+    """Lines through points, or with no `x_label` a dot for each series."""
+
+    x_label: str | None
+    y_label: str
+    series: dict[str, list[tuple[float, float]]]
+
+
+class Section(NamedTuple):
+    title: str
+    note: str = ""
+    table: Sequence[Sequence[str]] = ()  # the first row is its head
+    plot: Plot | None = None
+    level: int = 3
+    brief: bool = False  # whether a terminal shows it
+
+
+def sections(runs: list[Run]) -> list[Section]:
+    found = list(_across_machines(runs)) if len(runs) > 1 else []
+    for run in runs:
+        found += _of_run(run)
+    return [each for each in (*found, *_published(runs)) if len(each.table) != 1]
+
+
+def _seconds(value: float) -> str:
+    return (
+        f"{value * 1000:.3g} ms" if value < 0.9995 else f"{value:.3g} s" if value < 100 else f"{value:,.0f} s"
+    )
+
+
+def _ratio(value: float) -> str:
+    return f"{value:.0f}x" if value >= 99.5 else f"{value:.1f}x" if value >= 1 else f"{value:.2g}x"
+
+
+def _cell(contest: Contest, side: str) -> str:
+    if (timing := contest.timings.get(side)) is None:
+        status = next((row["status"] for row in contest.rows if row["side"] == side), "")
+        return "WRONG ANSWER" if status == "wrong" else status
+    spread = "one run" if timing.spread is None else f"±{timing.spread:.0%}"
+    return f"{_seconds(timing.seconds)} {spread} ({_ratio(timing.ratio)})"
+
+
+def _grid(columns: dict[str, Contest]) -> list[list[str]]:
+    sides = dict.fromkeys(
+        row["side"] for each in columns.values() for row in each.rows if row["status"] != "skipped"
+    )
+    return [
+        ["Side", *columns],
+        *([side, *(_cell(each, side) for each in columns.values())] for side in sides),
+    ]
+
+
+def _of_run(run: Run) -> Iterator[Section]:
+    machine, every = run["hardware"], list(contests(run))
+    facts = [
+        [
+            "Processor",
+            f"{machine['cpu']}, {machine['cores']} cores, {machine['memory_bytes'] / 2**30:.0f} GiB",
+        ],
+        ["GPU", machine["gpu"] or "none"],
+        ["System", machine["system"]],
+        ["Versions", ", ".join(f"{name} {number}" for name, number in run["versions"].items())],
+        ["Command", run["command"]],
+    ]
+    note = (
+        "A cell gives the median of interleaved repeats, half their range, and the speed as a multiple of the "
+        "first row's. Loading and compiling are timed apart. Only a side whose answers agree has a time."
+    )
+    yield Section(
+        f"Measured on {machine['name']}", note, [["Date", run["date"]], *facts], level=2, brief=True
+    )
+    yield Section("Which backend to use", table=_advice(every), brief=True)
+    arcs = {each["name"]: each["arcs"] for each in run["workloads"]}
+    paper = [each for each in every if each.workload.partition("-")[2] in published.MODELS]
+    for task in dict.fromkeys(each.task for each in paper if each.rows[0]["length"] is None):
+        columns = {each.workload: each for each in paper if each.task == task}
+        table = " (the paper's Table 2)" if task == "Viterbi" else " (Table 3)" if task in _SUMS else ""
+        plot = _plot(columns, arcs) if table else None
+        yield Section(
+            f"{task[:1].upper()}{task[1:]}{table}", _inputs(columns), _grid(columns), plot, brief=True
+        )
+    yield from _lengths([each for each in paper if each.rows[0]["length"] is not None])
+    for name in dict.fromkeys(each.workload for each in every if each not in paper):
+        columns = {each.task: each for each in every if each.workload == name}
+        first = dict([next(iter(columns.items()))])
+        yield Section(name, _inputs(first), _grid(columns), _plot(first, {}), brief=True)
+    yield Section("Model sizes (Table 4)", table=_sizes(run))
+    yield Section(
+        "How near the limit", "The least time at the measured rate, on all cores.", _limits(run, every)
+    )
+    yield Section("Ranks, loading, compiling and memory", _SET_UP, _set_up(every))
+    yield Section("Skipped, failed or wrong", table=_absent(run), brief=True)
+
+
+def _inputs(columns: dict[str, Contest]) -> str:
+    rows = {name: next(iter(each.timings.values())).row for name, each in columns.items() if each.timings}
+    if all(each.task in ("load text", "compose", "whole process") for each in columns.values()):
+        return ""
+    return "; ".join(
+        f"{name}: {row['inputs']:,} inputs, {row['steps']:,} steps" for name, row in rows.items()
+    )
+
+
+def _plot(columns: dict[str, Contest], arcs: dict[str, int]) -> Plot | None:
+    series: dict[str, list[tuple[float, float]]] = {}
+    for name, contest in columns.items():
+        for side, timing in contest.timings.items():
+            series.setdefault(side, []).append((arcs.get(name, 0), timing.seconds))
+    label = f"{next(iter(columns.values())).task}: time (s)"
+    return Plot("arcs in the composed model" if len(columns) > 1 else None, label, series) if series else None
+
+
+def _lengths(every: list[Contest]) -> Iterator[Section]:
+    for workload in dict.fromkeys(each.workload for each in every):
+        columns = {
+            f"about {each.rows[0]['length']} tokens": each for each in every if each.workload == workload
+        }
+        series: dict[str, list[tuple[float, float]]] = {}
+        for contest in columns.values():
+            for side, (row, seconds, *_) in contest.timings.items():
+                series.setdefault(side, []).append((row["steps"] / row["inputs"], seconds / row["inputs"]))
+        plot = Plot("tokens in a sentence", "time for a sentence (s)", series) if series else None
+        note = f"Viterbi on {workload}, one sentence a call. A cell is for ten sentences."
+        yield Section("Time against sentence length (Figure 4)", note, _grid(columns), plot)
+
+
+def _fastest(contest: Contest) -> tuple[str, Timing] | None:
+    return next((each for each in contest.timings.items() if not each[1].row["peer"]), None)
+
+
+def _advice(every: list[Contest]) -> list[list[str]]:
+    table = [["Workload", "Work", "Fastest of fstcore's", "Speed"]]
+    for each in every:
+        if each.task in ("Viterbi", "forward", "forward-backward") and (best := _fastest(each)):
+            table.append([each.workload, each.task, best[0], f"{_ratio(best[1].ratio)} {each.baseline}"])
+    return table
+
+
+def _sizes(run: Run) -> list[list[str]]:
+    table = [["Workload", "States", "Arcs", "Arcs / states²", "Arcs as two factors", "Fits on"]]
+    for each in run["workloads"]:
+        sizes = [
+            "" if each[name] is None else f"{each[name]:,}" for name in ("states", "arcs", "factor_arcs")
+        ]
+        density = f"{100 * each['arcs'] / max(each['states'], 1) ** 2:.2g}%"
+        table.append(
+            [each["name"], *sizes[:2], density, sizes[2], ", ".join(map(str, each["fits"])) or "none"]
+        )
+    return table
+
+
+def _limits(run: Run, every: list[Contest]) -> list[list[str]]:
+    table = [["Work", "Side", "Bound by", "Limit", "Measured", "Share of the limit's speed"]]
+    timings = {
+        (each.workload, each.task, side): t.seconds for each in every for side, t in each.timings.items()
+    }
+    for limit in run["limits"]:
+        if seconds := timings.get((limit["workload"], limit["task"], limit["side"])):
+            times = _seconds(limit["seconds"]), _seconds(seconds), f"{limit['seconds'] / seconds:.0%}"
+            table.append([f"{limit['workload']}, {limit['task']}", limit["side"], limit["bound"], *times])
+    return table
+
+
+_SET_UP = (
+    "Warming is a first call on one input, and the first run is one on all of them: they hold any compiling "
+    "and indexing. Memory is the process's peak so far, and for MPI that of the largest rank."
+)
+
+
+def _set_up(every: list[Contest]) -> list[list[str]]:
+    table = [
+        ["Workload", "Work", "Rank", "Side", "Loading", "Warming", "First run", "Later runs", "Peak memory"]
+    ]
+    for contest in every:
+        for side, (row, seconds, _, _, rank) in contest.timings.items():
+            times = [_seconds(row[f"{name}_seconds"]) for name in ("load", "warm", "first")]
+            held = row.get("resident_arc_bytes")
+            memory = f"{row['peak_bytes'] / 1e6:,.0f} MB" + (f" (arcs {held / 1e6:,.0f} MB)" if held else "")
+            if row["length"] is None:
+                table.append(
+                    [contest.workload, contest.task, str(rank), side, *times, _seconds(seconds), memory]
+                )
+    return table
+
+
+def _absent(run: Run) -> list[list[str]]:
+    places: dict[tuple[str, str], tuple[dict[str, None], dict[str, None]]] = {}
+    for row in run["rows"]:
+        if row["status"] != "ok":
+            sides, where = places.setdefault((row["status"], row["detail"]), ({}, {}))
+            sides[row["side"]] = where[f"{row['workload']}, {row['task']}"] = None
+    table = [["Side", "Where", "Status", "Why"]]
+    for (status, detail), (sides, where) in places.items():
+        more = f" and {len(where) - 1} more" * (len(where) > 1)
+        table.append(["; ".join(sides), f"{next(iter(where))}{more}", status, detail])
+    return table
+
+
+def _across_machines(runs: list[Run]) -> Iterator[Section]:
+    cells: dict[tuple[str, str], dict[int, str]] = {}
+    for number, run in enumerate(runs):
+        for contest in contests(run):
+            if best := _fastest(contest):
+                cells.setdefault((contest.workload, contest.task), {})[number] = (
+                    f"{best[0]}: {_cell(contest, best[0])}"
+                )
+    head = ["Workload", "Work", *(f"{run['hardware']['name']} ({run['date']})" for run in runs)]
+    rows = [[*key, *(row.get(number, "") for number in range(len(runs)))] for key, row in cells.items()]
+    note = "The fastest of fstcore's sides on each. A ratio is to the baseline on that same machine."
+    yield Section("Machines side by side", note, [head, *rows], level=2, brief=True)
+
+
+def _published(runs: list[Run]) -> Iterator[Section]:
+    note = (
+        "These figures are from Argueta and Chiang (2017), for their own code, sentences and hardware. Their "
+        "times for 1,000 passes over 100 sentences are divided by 1,000 here."
+    )
+    yield Section("Published, not measured here", note, level=2)
+    head, serial = ["Method", *published.MODELS], next(iter(published.VITERBI.values()))
+    viterbi = [
+        [
+            name,
+            *(
+                f"{_seconds(t / published.REPEATS)} ({_ratio(base / t)})"
+                for t, base in zip(row, serial, strict=True)
+            ),
+        ]
+        for name, row in published.VITERBI.items()
+    ]
+    yield Section("Published Viterbi times", table=[head, *viterbi])
+    sums = [
+        [name, *(_seconds(t / published.REPEATS) for t in row)]
+        for name, row in published.FORWARD_BACKWARD.items()
+    ]
+    yield Section("Published forward and backward times", "On a Core i7 and a K40.", [head, *sums])
+    sizes = [
+        [name, *(f"{model[at]:,}" for model in published.MODELS.values())]
+        for at, name in ((1, "states"), (2, "arcs"))
+    ]
+    cards = runs[0]["published_sizes_that_fit"] if runs else {}
+    sizes += [
+        [f"fits on a {card}", *("yes" if size in fit else "no" for size in head[1:])]
+        for card, fit in cards.items()
+    ]
+    yield Section(
+        "Published model sizes",
+        "Whether one fits is worked out from the card's memory.",
+        [["", *head[1:]], *sizes],
+    )
