@@ -1,0 +1,71 @@
+"""The sides of a comparison. Making one loads its model, and all that can be prepared once is prepared."""
+
+import importlib
+import shutil
+import tempfile
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from fstcore import Decoder
+from fstcore.decoding.encoding import Encoder
+from fstcore_bench.plans import Side, Task
+from fstcore_bench.workloads import Missing, Workload
+
+Work = Callable[[], Any]
+
+
+class Contender:
+    def __init__(self, workload: Workload, side: Side) -> None:
+        self.workload, self.side = workload, side
+
+    def work(self, task: Task, inputs: list[Any]) -> Work:
+        """Return the call to time."""
+        raise NotImplementedError
+
+    def answer(self, task: Task, result: Any) -> list[float]:
+        """Return numbers from the result that every side must agree on."""
+        return list(map(float, result))
+
+    def overhead(self) -> float:
+        """Return the seconds of each call that go on loading, for a side that cannot load only once."""
+        return 0.0
+
+    def facts(self) -> dict[str, Any]:
+        return {}
+
+    def inputs(self, task: Task) -> list[Any]:
+        inputs = self.workload.inputs()
+        if (length := task.length) is not None:
+            inputs.sort(key=lambda each: abs(len(self.encoder.check_one(each)) - length))
+        return inputs[: task.count]
+
+    @cached_property
+    def encoder(self) -> Encoder:
+        return Decoder(self.workload.model(self.workload.facts["factor_arcs"] is not None), "serial").encoder
+
+    def scratch(self, name: str) -> Path:
+        return Path(self._scratch.name, name)
+
+    @cached_property
+    def _scratch(self) -> tempfile.TemporaryDirectory[str]:
+        return tempfile.TemporaryDirectory(prefix="fstcore-")
+
+
+def open_side(workload: Workload, side: Side) -> Contender:
+    module, name = side.contender.split(".")
+    return getattr(importlib.import_module(f"{__name__}.{module}"), name)(workload, side)
+
+
+def library(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise Missing(f"{name.partition('.')[0]} is not installed") from None
+
+
+def program(name: str) -> str:
+    if (path := shutil.which(name)) is None:
+        raise Missing(f"{name} is not on the PATH")
+    return path

@@ -1,0 +1,78 @@
+"""Sides that are whole processes."""
+
+import math
+import re
+import subprocess
+import sys
+import time
+from dataclasses import replace
+from typing import Any
+
+from fstcore import FstError, write
+from fstcore_bench.contenders import Contender, Work, program
+from fstcore_bench.contenders.operations import text_file
+from fstcore_bench.plans import Side, Task
+from fstcore_bench.workloads import Missing, Workload
+
+
+def _run(*command: object, given: bytes = b"") -> bytes:
+    done = subprocess.run(list(map(str, command)), input=given, capture_output=True)
+    if done.returncode:
+        raise FstError(f"exit code {done.returncode}: {done.stderr.decode(errors='replace').strip()[-200:]}")
+    return done.stdout
+
+
+class Carmel(Contender):
+    """Carmel reads its model in every run, so the time of a run with no input is taken off."""
+
+    def __init__(self, workload: Workload, side: Side) -> None:
+        super().__init__(workload, side)
+        self.command = program("carmel"), "-sbOEk", "1", self.scratch("model.carmel")
+        write(replace(workload.model(), isymbols=None, osymbols=None), self.command[-1])
+
+    def work(self, task: Task, inputs: list[Any]) -> Work:
+        if not all(isinstance(each, str) for each in inputs):
+            raise Missing("it is timed on lines of text only")
+        lines = (" ".join(f'"{label}"' for label in self.encoder.check_one(line)) + "\n" for line in inputs)
+        given = "".join(lines).encode()
+        return lambda: _run(*self.command, given=given)
+
+    def overhead(self) -> float:
+        began = time.perf_counter()
+        _run(*self.command)
+        return time.perf_counter() - began
+
+    def answer(self, task: Task, result: bytes) -> list[float]:
+        weights = [line.split()[-1].decode() for line in result.splitlines() if line.strip()]
+        return [
+            -float(each[2:]) if each.startswith("e^") else -math.log(float(each)) if float(each) else math.inf
+            for each in weights
+        ]
+
+
+class FstCompile(Contender):
+    """It writes to /dev/null while it is timed."""
+
+    def work(self, task: Task, inputs: list[Any]) -> Work:
+        self.command = program("fstcompile"), text_file(self.workload)
+        return lambda: _run(*self.command, "/dev/null")
+
+    def answer(self, task: Task, result: Any) -> list[float]:
+        report = _run(program("fstinfo"), "--info_type=long", given=_run(*self.command)).decode()
+        return [int(each) for each in re.findall(r"^# of (?:states|arcs) +(\d+)", report, re.MULTILINE)]
+
+
+class ImportNumba(Contender):
+    def work(self, task: Task, inputs: list[Any]) -> Work:
+        return lambda: _run(sys.executable, "-c", "import numba; print('b')")
+
+    def answer(self, task: Task, result: bytes) -> list[float]:
+        return list(result.strip())
+
+
+class Decode(ImportNumba):
+    """`fstcore decode` on a tiny model."""
+
+    def work(self, task: Task, inputs: list[Any]) -> Work:
+        self.scratch("tiny.txt").write_text("0 1 a b 0.5\n1\n")
+        return lambda: _run(sys.executable, "-m", "fstcore", "decode", self.scratch("tiny.txt"), given=b"a\n")

@@ -1,0 +1,119 @@
+"""What is timed against what."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from fstcore.registry import backend_names
+from fstcore_bench.workloads import GRAMMARS, SPEECH, TAGGING
+
+
+@dataclass(frozen=True)
+class Side:
+    """One way to do the work. It runs in a process of its own, or under mpiexec if it has `ranks`."""
+
+    name: str
+    contender: str = "backends.Backend"  # a class in fstcore_bench.contenders
+    options: dict[str, Any] = field(default_factory=dict, hash=False)
+    factored: bool = False
+    ranks: int = 0
+    peer: bool = False  # not fstcore. The first peer that works is the baseline of the ratios.
+
+
+@dataclass(frozen=True)
+class Task:
+    name: str
+    algorithm: str  # a method of Decoder, or "train", "load", "compose" or "start"
+    count: int | None = None  # of the workload's inputs
+    one_by_one: bool = False
+    length: int | None = None  # take the inputs that are nearest to this length
+
+
+Plan = dict[Task, list[Side]]
+
+
+def backend(name: str, title: str | None = None, factored: bool = False, **options: Any) -> Side:
+    title = (title or name) + ", two factors" * factored
+    return Side(title, options={"backend": name, **options}, factored=factored)
+
+
+def mpi(split: str, ranks: int, factored: bool = False) -> Side:
+    name = f"mpi, {split}, {ranks} rank{'s' * (ranks > 1)}" + ", two factors" * factored
+    return Side(
+        name, options={"backend": "mpi", "split": split, "threads": 1}, factored=factored, ranks=ranks
+    )
+
+
+PAPER = Side("paper serial", "backends.Paper", peer=True)
+PAPER_MPI = Side("paper MPI, 2 ranks", "backends.PaperRanks", ranks=2, peer=True)
+OPENFST = Side("OpenFst", "openfst.OpenFst", peer=True)
+CARMEL = Side("Carmel", "programs.Carmel", peer=True)
+SCIPY_BATCH = Side("SciPy batch", "libraries.SciPyBatch", peer=True)
+HMMLEARN = Side("hmmlearn", "libraries.HmmLearn", factored=True, peer=True)
+FSTCOMPILE = Side("fstcompile", "programs.FstCompile", peer=True)
+IMPORT_NUMBA = Side("import numba", "programs.ImportNumba", peer=True)
+SERIAL, CPU, FACTORS = backend("serial"), backend("cpu"), backend("cpu", factored=True)
+ONE_THREAD = backend("cpu", "cpu, 1 thread", threads=1)
+UNSHARED = backend("cpu", "cpu, columns not shared", share=False)
+#: Whose answers the others are checked against: the first of these that works.
+ORACLES = (
+    SERIAL,
+    backend("serial", factored=True),
+    OPENFST,
+    SCIPY_BATCH,
+    HMMLEARN,
+    FSTCOMPILE,
+    PAPER,
+    IMPORT_NUMBA,
+)
+
+VITERBI, FORWARD = Task("Viterbi", "viterbi", 100), Task("forward", "forward", 100)
+BACKWARD, COUNTS = Task("backward", "backward", 100), Task("forward-backward", "expected_counts", 100)
+SINGLY = Task("Viterbi, one at a time", "viterbi", 100, one_by_one=True)
+MANY = Task("Viterbi, 2,000 sentences", "viterbi", 2000)
+LENGTHS = [Task(f"Viterbi, about {n} tokens", "viterbi", 10, True, n) for n in (5, 10, 20, 40, 70)]
+LOAD, COMPOSE, START = (
+    Task("load text", "load"),
+    Task("compose", "compose"),
+    Task("whole process", "start", 1),
+)
+LINES, FRAMES = Task("Viterbi", "viterbi"), Task("forward", "forward")
+POSTERIORS, EM = Task("posteriors", "posteriors"), Task("EM iteration", "train")
+
+
+def _every_backend(factored: bool = False) -> list[Side]:
+    return [backend(name, factored=factored) for name in backend_names() if name != "mpi"]
+
+
+def plan_for(name: str, quick: bool) -> Plan:
+    if name in GRAMMARS:
+        return {LINES: [OPENFST, ONE_THREAD, CPU]}
+    if name == SPEECH:
+        return {task: [SCIPY_BATCH, CPU, backend("cuda")] for task in (FRAMES, POSTERIORS)}
+    if name == TAGGING:
+        return {EM: [HMMLEARN, FACTORS]}
+    ours, size = [*_every_backend(), FACTORS, backend("cuda", factored=True)], name.partition("-")[2]
+    plan = {VITERBI: [PAPER, OPENFST, CARMEL, *ours, mpi("inputs", 2)], FORWARD: [PAPER, *ours]}
+    if quick:
+        return plan
+    plan[VITERBI] += [ONE_THREAD, UNSHARED, mpi("arcs", 1), mpi("arcs", 2), PAPER_MPI]
+    plan |= {task: [PAPER, *ours] for task in (BACKWARD, COUNTS)}
+    plan[SINGLY] = few = [PAPER, CPU, FACTORS, backend("cuda")]
+    if size == "1k":
+        plan[START] = [IMPORT_NUMBA, Side("fstcore decode", "programs.Decode")]
+    if size == "10k":
+        plan[LOAD] = [FSTCOMPILE, Side("fstcore.read", "operations.Read")]
+        plan[COMPOSE] = [OPENFST, Side("fstcore.compose", "operations.Compose")]
+    if size == "150k":
+        plan[MANY] = [*few, ONE_THREAD, mpi("inputs", 1), mpi("inputs", 2)]
+        plan |= dict.fromkeys(LENGTHS, few)
+    return plan
+
+
+def plan_for_own(factored: bool, quick: bool) -> Plan:
+    """Return the plan for a user's own model and inputs."""
+    ours = [*_every_backend(), *(_every_backend(True) if factored else ()), mpi("inputs", 2, factored)]
+    count = 100 if quick else None
+    plan = {Task("Viterbi", "viterbi", count): [PAPER, OPENFST, CARMEL, *ours, mpi("arcs", 2, factored)]}
+    for task in (FORWARD,) if quick else (FORWARD, BACKWARD, COUNTS):
+        plan[Task(task.name, task.algorithm, count)] = [PAPER, *ours]
+    return plan

@@ -1,0 +1,180 @@
+"""The asv suite. Parameters are the same on every machine, and what a machine lacks is skipped."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+from fstcore.reports.published import MODELS
+from fstcore_bench import plans, workloads
+from fstcore_bench.contenders import open_side
+from fstcore_bench.plans import Side, Task, backend
+from fstcore_bench.remote import Remote
+from fstcore_bench.workloads import Missing, Workload
+
+SIZES = [f"{text}-{size}" for text in ("europarl", "synthetic") for size in MODELS]
+LARGEST = [name for name in SIZES if name.endswith("-150k")]
+PEERS = {
+    side.name: side for side in (plans.PAPER, plans.OPENFST, plans.CARMEL, plans.SCIPY_BATCH, plans.HMMLEARN)
+}
+TASKS = {task.name: task for task in (plans.VITERBI, plans.FORWARD, plans.BACKWARD, plans.COUNTS)}
+
+
+def _workload(name: str) -> Workload:
+    if name not in workloads.all_names():
+        raise NotImplementedError("synthetic workloads stand in only where Europarl is missing")
+    try:
+        return workloads.workload(name)
+    except Missing as error:
+        raise NotImplementedError(error) from None
+
+
+def _side(name: str, factored: bool = False) -> Side:
+    if name in PEERS and factored != PEERS[name].factored:
+        raise NotImplementedError("a peer is timed in one form")
+    return PEERS.get(name) or backend(name, factored=factored)
+
+
+class _Timed:
+    version, timeout, number, repeat, rounds, warmup_time = workloads.VERSION, 1800, 1, (2, 5, 30.0), 1, 0
+
+    def prepare(self, name: str, side: Side, task: Task) -> None:
+        """Load and warm up, which for fstcore means compiling and building its indexes."""
+        try:
+            contender = open_side(_workload(name), side)
+            inputs = contender.inputs(task)
+            contender.work(task, inputs[:1] if side.peer else inputs)()
+            self.work = contender.work(task, inputs)
+        except Missing as error:
+            raise NotImplementedError(error) from None
+
+    def time_it(self, *_: Any) -> None:
+        self.work()
+
+    time_it.version = version  # type: ignore[attr-defined]
+
+
+class Translation(_Timed):
+    param_names = ["workload", "form", "algorithm", "backend"]
+    params = [
+        SIZES,
+        ["composed", "factored"],
+        list(TASKS),
+        ["serial", "cpu", "cuda", "scipy", "cusparse", "paper serial"],
+    ]
+
+    def setup(self, name: str, form: str, task: str, side: str) -> None:
+        self.prepare(name, _side(side, form == "factored"), TASKS[task])
+
+
+class Toolkits(_Timed):
+    param_names, params = ["workload", "peer"], [SIZES, ["OpenFst"]]
+
+    def setup(self, name: str, side: str) -> None:
+        self.prepare(name, _side(side), plans.VITERBI)
+
+
+class SentenceLength(_Timed):
+    param_names = ["workload", "tokens", "backend"]
+    params = [LARGEST, [task.length for task in plans.LENGTHS], ["cpu", "cuda", "paper serial"]]
+
+    def setup(self, name: str, tokens: int, side: str) -> None:
+        self.prepare(name, _side(side), replace(plans.LENGTHS[0], length=tokens))
+
+
+class BatchSize(_Timed):
+    param_names = ["workload", "sentences", "backend"]
+    params = [LARGEST, [1, 10, 100, 2000], ["cpu", "cuda", "paper serial"]]
+
+    def setup(self, name: str, count: int, side: str) -> None:
+        self.prepare(name, _side(side), replace(plans.VITERBI, count=count))
+
+
+class Grammars(_Timed):
+    param_names, params = ["grammar", "backend"], [list(workloads.GRAMMARS), ["cpu", "OpenFst"]]
+
+    def setup(self, name: str, side: str) -> None:
+        self.prepare(name, plans.ONE_THREAD if side == "cpu" else _side(side), plans.LINES)
+
+
+class Emissions(_Timed):
+    param_names, params = (
+        ["algorithm", "backend"],
+        [["forward", "posteriors"], ["cpu", "cuda", "SciPy batch"]],
+    )
+
+    def setup(self, algorithm: str, side: str) -> None:
+        self.prepare(workloads.SPEECH, _side(side), Task(algorithm, algorithm))
+
+    def peakmem_it(self, *_: Any) -> None:
+        self.work()
+
+
+class Training(_Timed):
+    param_names, params = ["backend"], [["cpu", "cuda", "hmmlearn"]]
+
+    def setup(self, side: str) -> None:
+        self.prepare(workloads.TAGGING, _side(side, factored=True), plans.EM)
+
+
+class Tools(_Timed):
+    """Loading text, composing, and a whole process."""
+
+    choices = {
+        f"{task.name}: {side.name}": (size, side, task)
+        for size, task in (("10k", plans.LOAD), ("10k", plans.COMPOSE), ("1k", plans.START))
+        for side in plans.plan_for(f"any-{size}", quick=False)[task]
+    }
+    param_names, params = ["text", "work"], [["europarl", "synthetic"], list(choices)]
+
+    def setup(self, text: str, choice: str) -> None:
+        size, side, task = self.choices[choice]
+        self.prepare(f"{text}-{size}", side, task)
+
+
+class NativeFile:
+    version, timeout = workloads.VERSION, 1800
+    param_names, params = ["workload", "form"], [SIZES, ["composed", "factored"]]
+
+    def setup(self, name: str, form: str) -> None:
+        self.workload = _workload(name)
+
+    def time_open(self, name: str, form: str) -> None:
+        self.workload.model(form == "factored")
+
+
+class Processes:
+    """What needs a process of its own: MPI ranks, and memory that leaves out asv's and the set-up's."""
+
+    version, timeout = workloads.VERSION, 1800
+    choices = {
+        side.name: side
+        for side in (
+            plans.CPU,
+            plans.FACTORS,
+            plans.CARMEL,
+            plans.PAPER_MPI,
+            *(plans.mpi(split, ranks) for split in ("arcs", "inputs") for ranks in (1, 2, 4)),
+        )
+    }
+    param_names, params = ["workload", "side"], [SIZES, list(choices)]
+    remote: Remote | None = None
+
+    def setup(self, name: str, side: str) -> None:
+        self.remote = Remote(_workload(name), self.choices[side], self.timeout)
+        self.first = self.remote.ask("begin", task=asdict(plans.VITERBI))
+        if "status" in self.first:
+            raise (NotImplementedError if self.first["status"] == "skipped" else RuntimeError)(
+                self.first["detail"]
+            )
+
+    def teardown(self, *_: Any) -> None:
+        if self.remote is not None:
+            self.remote.close()
+
+    def track_viterbi(self, *_: Any) -> float:
+        assert self.remote is not None
+        return sorted(self.remote.ask("repeat")["seconds"] for _ in range(3))[1]
+
+    def track_peak_memory(self, *_: Any) -> int:
+        return self.first["peak_bytes"]
+
+    track_viterbi.unit, track_peak_memory.unit = "seconds", "bytes"  # type: ignore[attr-defined]
