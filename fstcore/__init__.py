@@ -1,10 +1,12 @@
 """Fast, exact decoding of weighted finite-state transducers."""
 
+from fstcore.building import build
 from fstcore.decoding.decoder import Decoder
 from fstcore.decoding.emissions import ConfusionNetwork, Emissions
 from fstcore.decoding.results import Counts, Path
 from fstcore.errors import BackendError, CycleError, FormatError, FstError
 from fstcore.formats import read, write
+from fstcore.formats.lines import read_lines
 from fstcore.fst import Fst
 from fstcore.operations.compose import compose
 from fstcore.operations.invert import invert
@@ -26,9 +28,11 @@ __all__ = [
     "Path",
     "SymbolTable",
     "Training",
+    "build",
     "compose",
     "invert",
     "read",
+    "read_lines",
     "train",
     "write",
 ]

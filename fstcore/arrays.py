@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 Array = NDArray[Any]
 
 CHUNK = 1 << 20
+_CACHED = 1 << 15
 
 
 def frozen(values: ArrayLike, dtype: DTypeLike | None = None) -> Array:
@@ -71,6 +72,8 @@ def stable_order(*keys: Array) -> Array:
     """
     size = len(keys[0])
     index_bits = size.bit_length()
+    while len(keys) > 1 and (keys[-1][1:] >= keys[-1][:-1]).all():  # stability keeps that order
+        keys = keys[:-1]
     pending = [(key, int(key.max(initial=0)).bit_length()) for key in keys]
     order: Array | None = None
     while pending:
@@ -79,7 +82,9 @@ def stable_order(*keys: Array) -> Array:
         packed, used = np.arange(size), index_bits
         while pending and used + pending[-1][1] <= 63:
             key, bits = pending.pop()
-            packed |= (key if order is None else key[order]).astype(np.int64) << used
+            for first in range(0, size, _CACHED):
+                part = slice(first, first + _CACHED)
+                packed[part] |= (key[part] if order is None else key[order[part]]).astype(np.int64) << used
             used += bits
         packed.sort()
         packed &= (1 << index_bits) - 1

@@ -117,17 +117,17 @@ class Fst:
         final_states, last = np.unique(final_states[::-1], return_index=True)  # the last mention wins
         final_costs = final_costs[::-1][last]
         order = stable_order(ilabels, targets, sources)
-        ilabels = ilabels[order]
+        ilabels = ilabels.take(order)
         offsets = run_starts(ilabels)
         return cls(
             num_states,
             int(first[0]),
             frozen(ilabels[offsets[:-1]], np.int32),
             frozen(offsets, np.int64),
-            frozen(sources[order], np.int32),
-            frozen(targets[order], np.int32),
-            frozen(olabels[order], np.int32),
-            frozen(costs[order]),
+            frozen(sources.astype(np.int32, copy=False).take(order)),
+            frozen(targets.astype(np.int32, copy=False).take(order)),
+            frozen(olabels.astype(np.int32, copy=False).take(order)),
+            frozen(costs.take(order)),
             frozen(final_states[final_costs != np.inf], np.int32),
             frozen(final_costs[final_costs != np.inf]),
             as_symbols(isymbols),

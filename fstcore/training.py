@@ -146,7 +146,7 @@ def _maximize(
 
 
 def _normalized(counts: Array, group: Array, old: Array, smoothing: float) -> Array:
-    """Return costs that sum to 1 in each group. An unused group stays as it was, and so does a cost of inf."""
+    """Return costs that sum to 1 in each group. An unused group stays as it was, as does a cost of inf."""
     counts = np.where(old < np.inf, counts + smoothing, 0.0)
     totals = np.bincount(group, counts)[group]
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -162,13 +162,7 @@ def _identify(fst: Fst, inputs: Iterable[Input], settings: list[object]) -> str:
     for item in inputs:
         if isinstance(item, Emissions | ConfusionNetwork):
             digest.update(item.costs.tobytes())
-        shown = (
-            item
-            if isinstance(item, str)
-            else []
-            if isinstance(item, Emissions)
-            else getattr(item, "tokens", item)
-        )
+        shown: Any = [] if isinstance(item, Emissions) else getattr(item, "tokens", item)
         digest.update(f"{len(item)} {shown if isinstance(shown, str) else list(map(str, shown))!a}".encode())
     return digest.hexdigest()
 

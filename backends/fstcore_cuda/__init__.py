@@ -19,7 +19,7 @@ class CudaBackend(Backend):
 
     supports = frozenset({"viterbi", "forward", "backward", "counts", "channel", "emissions", "epsilons"})
     refusals = {
-        "epsilon cycles": "its kernels follow epsilons level by level, and a cycle has none; use the cpu backend"
+        "epsilon cycles": "its kernels follow epsilons in order, and a cycle has none; use the cpu backend"
     }
 
     def __init__(

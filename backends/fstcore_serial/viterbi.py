@@ -11,7 +11,7 @@ def best_path(fst: Fst, slots: list[int]) -> tuple[float, int, Array]:
     (starts, targets, of_slot), path = fst.groups, np.zeros(len(slots), np.int64)
     scores = np.full(fst.num_states, np.inf)
     scores[fst.start] = 0.0
-    steps = []
+    steps: list[tuple[slice, Array]] = []
     for slot in slots:
         if slot == len(fst.labels):  # a label that no arc reads
             return np.inf, len(steps), path

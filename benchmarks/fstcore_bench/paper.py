@@ -1,13 +1,13 @@
 """The baseline "paper serial": Algorithms 1 and 2 as printed, compiled, on one thread.
 
 It is a backend in form only, so that it pays what the others pay for tokens and for writing paths. Weights
-are float32 as in the paper, its tables are allocated once, and each pass gets the order of arcs that suits it.
+are float32 as in the paper, its tables are allocated once, and each pass gets its best order of arcs.
 """
 
 import math
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -89,7 +89,7 @@ def _backward(m: Machine, words: Array, beta: Array) -> float:
 
 
 @kernel
-def _count(m: Machine, words: Array, alpha: Array, beta: Array, total: float, counts: Array) -> None:
+def _count(m: Machine, words: Array, alpha: Array, beta: Array, total: Any, counts: Array) -> None:
     for t in range(len(words)):
         before, after = alpha[t], beta[t + 1]
         for k in range(m.offsets[words[t]], m.offsets[words[t] + 1]):

@@ -75,4 +75,7 @@ def _difference(answer: Any, expected: Any) -> str | None:
     wrong = np.flatnonzero(~np.isclose(answer, expected, TOLERANCE, TOLERANCE))
     if not len(wrong):
         return None
-    return f"{len(wrong)} answers differ; number {wrong[0] + 1} is {answer[wrong[0]]:.6g}, not the {expected[wrong[0]]:.6g} given"
+    at = wrong[0]
+    return (
+        f"{len(wrong)} answers differ; number {at + 1} is {answer[at]:.6g}, not the {expected[at]:.6g} given"
+    )

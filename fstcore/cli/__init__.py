@@ -45,7 +45,7 @@ def commands(context: click.Context) -> None:
 
 
 def run(arguments: list[str] | None = None) -> int:
-    """Run a command, and return its exit code. Under MPI every rank meets the same errors, and one reports."""
+    """Run a command, and return its exit code. Under MPI all ranks meet an error, and one reports it."""
     handler = logging.StreamHandler() if launched_as()[0] == 0 else logging.NullHandler()
     handler.setFormatter(logging.Formatter("fstcore: %(message)s"))
     log.addHandler(handler)
@@ -75,6 +75,7 @@ def main() -> NoReturn:
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so partial files are removed
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # nothing here calls BLAS
     # Searching Numba's many objects for garbage, as it loads and at exit, would double a short run.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)

@@ -59,6 +59,7 @@ def line_batches(path: FilePath | None, encoding: str | None = None) -> Iterator
 
 
 def read_lines(path: FilePath | None, encoding: str | None = None, limit: int | None = None) -> list[str]:
+    """Return the lines of a text file, or the first `limit` of them, read as the commands read input."""
     lines: list[str] = []
     for batch in line_batches(path, encoding):
         lines += batch

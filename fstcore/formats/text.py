@@ -62,6 +62,15 @@ def _parse_weight(word: str) -> float:
     return float.fromhex(word) if _HEXADECIMAL.fullmatch(word) else math.nan
 
 
+def _rows(column: Array, lines: Array) -> Array:
+    """Return column[lines] for increasing lines, as a view if they are consecutive."""
+    return (
+        column[lines[0] : lines[-1] + 1]
+        if len(lines) and lines[-1] - lines[0] < len(lines)
+        else column[lines]
+    )
+
+
 class _Reader:
     def __init__(self, fields: Fields, path: object, probabilities: bool) -> None:
         self.fields, self.path, self.probabilities = fields, path, probabilities
@@ -135,16 +144,19 @@ class _Reader:
             used &= machine == int(key) - 1
         return np.flatnonzero(used), machine[used]
 
-    def _words_in(self, codes: Array) -> list[tuple[int, str]]:
+    def _words_in(self, codes: Array, lines: Array | slice = slice(None)) -> list[tuple[int, str]]:
+        if not self.fields.words:
+            return []
+        codes = codes[lines]
         used = np.zeros(len(self.fields.words), bool)
         used[-1 - codes[codes < 0]] = True
         return [(index, self.fields.words[index]) for index in np.flatnonzero(used).tolist()]
 
     def _integers(self, column: int, lines: Array) -> Array:
         """Return a column as integers, with -1 for anything else. Spellings such as 007 and +1 count."""
-        codes = self.fields.codes[column][lines]
+        codes = _rows(self.fields.codes[column], lines)
         if codes.min(initial=0) < 0:
-            values = np.full(len(self.fields.words), -1)
+            codes, values = codes.copy(), np.full(len(self.fields.words), -1)
             for index, word in self._words_in(codes):
                 values[index] = int(word) if _INTEGER.fullmatch(word) and 0 <= int(word) < 2**63 else -1
             codes[codes < 0] = values[-1 - codes[codes < 0]]
@@ -169,10 +181,8 @@ class _Reader:
             self._refuse(
                 arcs, odd, f"{count[odd][0]} columns here, but {count[usual][0]} on line {arcs[usual][0] + 1}"
             )
-        if (
-            acceptor is None
-        ):  # four columns throughout: weights if the last holds only numbers, with fractions
-            words = [word for _, word in self._words_in(self.fields.codes[3][arcs])]
+        if acceptor is None:  # four columns throughout: weights if the last holds numbers, with fractions
+            words = [word for _, word in self._words_in(self.fields.codes[3], arcs)]
             numbers = all(
                 _FRACTION.fullmatch(word) or _INTEGER.fullmatch(word) or word == "nan" for word in words
             )
@@ -185,7 +195,7 @@ class _Reader:
 
     def _costs(self, column: int, lines: Array) -> Array:
         fields = self.fields
-        codes = fields.codes[column][lines]
+        codes = _rows(fields.codes[column], lines)
         values = fields.weight[lines] if column == 4 else codes.astype(np.float64)
         if codes.min(initial=0) < 0:
             parsed = np.zeros(len(fields.words))
@@ -208,7 +218,7 @@ class _Reader:
         self, arcs: Array, acceptor: bool, isymbols: SymbolTable | None, osymbols: SymbolTable | None
     ) -> tuple[Array, Array, SymbolTable | None, SymbolTable | None]:
         tables = {2: isymbols or osymbols} if acceptor else {2: isymbols, 3: osymbols}
-        words = {column: self._words_in(self.fields.codes[column][arcs]) for column in tables}
+        words = {column: self._words_in(self.fields.codes[column], arcs) for column in tables}
         for column in tables:
             if found := unsupported_symbol(word for _, word in words[column]):
                 self._refuse(

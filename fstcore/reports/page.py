@@ -3,6 +3,7 @@
 import base64
 import io
 from importlib.resources import files
+from typing import Any
 
 import jinja2
 import matplotlib
@@ -12,7 +13,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from fstcore.errors import printable
 from fstcore.reports.sections import Plot, Section
 
-_STYLE = {
+_STYLE: Any = {
     "text.parse_math": False,
     "svg.hashsalt": "fstcore",
     "font.size": 10,

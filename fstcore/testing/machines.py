@@ -28,9 +28,10 @@ def random_machine(
     """Costs run from `lowest` to 3. With `whole` they are integers, so that many paths tie exactly."""
     source, target = rng.integers(states, size=(2, arcs + epsilons))
     if not cycles:
-        low, high = np.sort([rng.choice(states, 2, replace=False) for _ in range(epsilons)] or [[0, 0]]).T
+        pairs = [rng.choice(states, 2, replace=False) for _ in range(epsilons)]
+        low, high = np.sort(np.array(pairs, int).reshape(-1, 2)).T
         order = rng.permutation(states)
-        source[arcs:], target[arcs:] = order[low[:epsilons]], order[high[:epsilons]]
+        source[arcs:], target[arcs:] = order[low], order[high]
     ilabel = np.append(rng.integers(1, LABELS + 1, arcs), np.zeros(epsilons, int))
     cost, stop = rng.uniform(lowest, 3, arcs + epsilons), rng.uniform(-1, 1, states)
     if whole:

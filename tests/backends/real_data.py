@@ -15,7 +15,7 @@ from tests import needs
 
 @functools.cache
 def europarl():
-    """Return the 1k model as two factors and composed, and 100 of its sentences: three in four have a path."""
+    """Return the 1k model as two factors and composed, and 100 sentences, of which 75 have a path."""
     french, english = (
         read_lines(needs.data(f"europarl/train.{side}.gz"), None, 1000) for side in ("fr", "en")
     )

@@ -1,4 +1,4 @@
-"""The kernels under NVIDIA's real compilers, and our use of CuPy against the real package. No GPU is needed."""
+"""The kernels under NVIDIA's real compilers, and our use of CuPy against the real package."""
 
 import ast
 import ctypes

@@ -74,7 +74,7 @@ def _sum_around(index: Index, cycles: Cycles, lattice: Lattice, cycle: int, memb
 
 @inline
 def _relax_around(index: Index, lattice: Lattice, cycle: int, members: Any) -> None:
-    """Run Bellman-Ford with a queue. No node may descend from itself, which rounding could otherwise allow."""
+    """Run Bellman-Ford with a queue. No node may descend from itself, as rounding could allow."""
     nodes, queue, size = lattice.nodes, lattice.queue, len(members)
     for at in range(size):
         queue[at], lattice.queued[members[at]] = members[at], True

@@ -8,7 +8,6 @@ bound. The highest integer, `never`, means no path. The caps keep every other su
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from fstcore.arrays import Array, frozen
 from fstcore.jit import inline, kernel
@@ -32,8 +31,8 @@ class Bounds(NamedTuple):
     never: int
 
 
-def in_units(costs: Array, unit: float, dtype: DTypeLike) -> Array:
-    never = np.iinfo(np.dtype(dtype)).max
+def in_units(costs: Array, unit: float, dtype: Any) -> Array:
+    never = np.iinfo(dtype).max
     whole = np.minimum(costs.astype(np.float64) / unit, never // 4).astype(dtype)
     whole[costs == np.inf] = never
     return frozen(whole)

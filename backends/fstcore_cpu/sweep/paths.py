@@ -71,9 +71,11 @@ class PathFinder:
             room = worker.kept.get("alone")
             if room is None or len(room[2].states) < size or len(room[2].ends) <= steps:
                 room = worker.kept["alone"] = self._room(worker, 2 * size, 2 * steps)
-            paths.costs[i], paths.reached[i] = cost, size = viterbi(graph, sets, rows, *room, worker.stop)
+            scores, found, trail, path = room
+            cost, size = viterbi(graph, sets, rows, scores, found, trail, path, worker.stop)
+            paths.costs[i], paths.reached[i] = cost, size
             if cost < np.inf:
-                paths.arcs[i] = room[3][:size][::-1].copy()
+                paths.arcs[i] = path[:size][::-1].copy()
 
     def _room(self, worker: Worker, size: int, steps: int) -> tuple[Array, Candidates, Trail, Array]:
         groups = min(size, len(self.graph.target))

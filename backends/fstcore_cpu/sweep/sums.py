@@ -76,7 +76,7 @@ def _clear_used(of_slot: Array, block: Block, count: int) -> None:
 
 
 @inline
-def _turns(graph: Graph, count: int) -> int:
+def _turns(graph: Graph, count: int) -> Any:
     """A turn is a slot that the block uses or, if the graph is in order of source, one reading group."""
     return len(graph.slot) - len(graph.epsilons) if len(graph.slot) else np.int64(count)
 

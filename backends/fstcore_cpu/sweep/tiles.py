@@ -88,7 +88,7 @@ def open_rows(sets: Sets, rows: Array, block: Block) -> None:
 
 
 @inline
-def next_block(sets: Sets, block: Block) -> tuple[Any, int]:
+def next_block(sets: Sets, block: Block) -> tuple[Any, Any]:
     """Lay out the next run of slots. Return its first slot and how many are used, which is 0 at the end.
 
     The caller puts back the weight that means nothing as it reads each used slot.

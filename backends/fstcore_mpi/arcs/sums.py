@@ -1,4 +1,4 @@
-"""Forward, backward and counts with the arcs split: the cpu backend's steps, with a sum between their halves."""
+"""Forward, backward and counts with the arcs split: the cpu backend's steps, joined by sums."""
 
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from fstcore_mpi.arcs.share import Share, convoys
 from fstcore_mpi.team import MpiTeam
 
 _pull, _close_forward, _push, _close_backward, _open_counts, _push_counts = (
-    kernel(step.py_func)  # type: ignore[attr-defined]
+    kernel(step.py_func)  # type: ignore[union-attr]
     for step in (
         passes.pull_step,
         passes.close_forward,

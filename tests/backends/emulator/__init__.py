@@ -1,1 +1,1 @@
-"""Runs the GPU backends' own host code and .cu source on the CPU. For tests only: never a backend or timed."""
+"""Runs the GPU backends' own host code and .cu source on the CPU. It is for tests, and never timed."""
