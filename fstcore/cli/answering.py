@@ -97,7 +97,8 @@ class _Account:
                 more = "; --json gives every cause" if self.errors + self.no_path > _REPORTED else ""
                 log.warning(f"{failures} of {self.count} inputs had {what}{more}")
         if self._failed and not self._decoded_text:
-            for tokens in ("bytes", "chars", "words", "text"):
+            named = self.decoder.encoder.tokenizer.symbols is not None
+            for tokens in ("words", "text", "chars", "bytes") if named else ("bytes", "chars", "words"):
                 with suppress(FstError):
                     if tokens != self.decoder.fst.text.tokens and _any_path(
                         Decoder(self.decoder.fst, tokens=tokens, **self.keywords), self._failed

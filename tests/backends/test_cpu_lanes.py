@@ -1,0 +1,66 @@
+"""What only large batches reach in the cpu backend: every width of lanes, and what they leave undecided."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from fstcore import Decoder, Emissions
+from fstcore.testing import Conformance
+from fstcore.testing.machines import LABELS, from_rows, random_machine, random_strings
+from fstcore_cpu.sweep import paths
+from fstcore_cpu.sweep.totals import Summing
+
+
+@pytest.mark.parametrize(
+    ("dtype", "width"), [(np.uint16, 2), (np.uint16, 16), (np.uint16, 32), (np.uint32, 16)]
+)
+def test_every_width_is_exact_and_decides_most_inputs(monkeypatch, dtype, width):
+    monkeypatch.setattr(paths, "_ROUNDS", [(dtype, (width,), np.inf)])
+    alone, left = paths.PathFinder._alone, []
+    monkeypatch.setattr(paths.PathFinder, "_alone", lambda *given: left.extend(given[3]) or alone(*given))
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        fst = random_machine(rng, states=40, arcs=500, epsilons=20 * (seed % 2), lowest=0)
+        cost = fst.cost * np.float32(10.0 ** (seed - 2))
+        cost[rng.random(len(cost)) < 0.005] = 1e30
+        fst, inputs = replace(fst, cost=cost), random_strings(rng, 70, 40)
+        assert Decoder(fst, search="sweep", lanes=True).viterbi(inputs) == Decoder(fst, "serial").viterbi(
+            inputs
+        )
+    assert len(left) < 6 * 70 / 5
+
+
+def test_differences_finer_than_the_bounds():
+    rng = np.random.default_rng(0)
+    fst = random_machine(rng, states=12, arcs=400, lowest=0)
+    fst, inputs = replace(fst, cost=5 + fst.cost / 1e4), [*random_strings(rng, 20, 30), [1, 2] * 200]
+    assert Decoder(fst, search="sweep", lanes=True).viterbi(inputs) == Decoder(fst, "serial").viterbi(inputs)
+
+
+@pytest.mark.parametrize("epsilons", [0, 10])
+def test_frames_in_lanes(epsilons):
+    rng = np.random.default_rng(0)
+    fst = random_machine(rng, states=30, arcs=400, epsilons=epsilons, lowest=0)
+    inputs = [Emissions(rng.normal(size=(length, LABELS))) for length in rng.integers(30, size=20)]
+    fast, serial = Decoder(fst, search="sweep", lanes=True), Decoder(fst, "serial")
+    Conformance().close(np.concatenate(fast.posteriors(inputs)), np.concatenate(serial.posteriors(inputs)))
+    Conformance().close(fast.backward(inputs), serial.forward(inputs))
+
+
+@pytest.mark.parametrize(("inputs", "passes"), [([1] * 60, 1), ([1] * 60 + [2], 2), ([1] * 60 + [3] * 40, 2)])
+def test_a_state_that_stays_far_behind_needs_no_second_pass(monkeypatch, inputs, passes):
+    rows = [
+        (0, 0, 1, 0, 10),
+        (0, 1, 1, 0, 10),
+        (1, 1, 1, 0, 0),
+        (0, 1, 2, 0, 0),
+        (0, 0, 3, 0, 0),
+        (1, 1, 3, 0, 20),
+    ]
+    fst, run, calls = from_rows(rows, {0: 0, 1: 0}), Summing.run, []
+    monkeypatch.setattr(Summing, "run", lambda *given: calls.append(given) or run(*given))
+    Conformance().close(
+        Decoder(fst, search="sweep").forward([inputs]), Decoder(fst, "serial").forward([inputs])
+    )
+    assert len(calls) == passes

@@ -1,0 +1,118 @@
+"""OpenFst's files and the native one: what OpenFst makes of ours, and what damage does."""
+
+import contextlib
+import math
+import os
+import struct
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fstcore
+from fstcore import Decoder, FormatError, FstError
+from fstcore.formats import native
+from fstcore.testing.machines import random_machine, random_strings
+from tests import needs
+from tests.conftest import FIGURE_1
+from tests.oracles import openfst_cost, same_machine, to_openfst
+
+FST = random_machine(np.random.default_rng(0), epsilons=3)
+
+
+@pytest.mark.parametrize("kind", ["vector", "const"])
+@pytest.mark.parametrize("arc_type", ["standard", "log", "log64"])
+def test_we_read_what_openfst_writes(tmp_path, kind, arc_type):
+    other = needs.module("pywrapfst").convert(to_openfst(FST, arc_type), kind)
+    other.write(str(tmp_path / "m"))
+    assert same_machine(fstcore.read(tmp_path / "m"), FST) and same_machine(fstcore.read(other), FST)
+
+
+def test_openfst_reads_what_we_write(file, tmp_path):
+    pynini, rng = needs.module("pynini"), np.random.default_rng(1)
+    for _ in range(10):
+        fst, inputs = random_machine(rng, epsilons=4, cycles=True, lowest=0), random_strings(rng, 5, 4)
+        fstcore.write(fst, tmp_path / "m.fst")
+        other = pynini.Fst.read(str(tmp_path / "m.fst"))
+        assert other.verify()
+        costs = [path.cost for path in Decoder(fst).viterbi(inputs)]
+        assert costs == pytest.approx([openfst_cost(other, each) for each in inputs], abs=1e-5)
+    fstcore.write(fstcore.read(file(FIGURE_1)), tmp_path / "m.fst")
+    assert pynini.Fst.read(str(tmp_path / "m.fst")).output_symbols().member("cat")
+
+
+def test_a_pynini_grammar_decodes_as_it_is():
+    pynini = needs.module("pynini")
+    grammar = pynini.string_map([("1", "one"), ("é", "e")]).closure()
+    assert Decoder(grammar, tokens="bytes").viterbi(["1é1"])[0].output == "oneeone"
+
+
+def far(path, kind):
+    pywrapfst = needs.module("pywrapfst")
+    writer = pywrapfst.FarWriter.create(str(path), far_type=kind)
+    writer["first"], writer["second"] = to_openfst(FST).invert(), to_openfst(FST)
+    del writer
+
+
+@pytest.mark.parametrize("kind", ["sttable", "stlist"])
+def test_archives(tmp_path, kind):
+    far(tmp_path / "m.far", kind)
+    assert same_machine(fstcore.read(tmp_path / "m.far", key="second"), FST)
+    for key in None, "third":
+        with pytest.raises(FormatError, match=r"first.*second"):
+            fstcore.read(tmp_path / "m.far", key=key)
+
+
+@pytest.mark.parametrize("kind", ["native", "vector", "const", "sttable", "stlist"])
+def test_damage_gives_an_error_or_a_machine_that_is_safe_to_decode(file, tmp_path, kind):
+    path, key, fst = tmp_path / "m", "second" if kind.startswith("st") else None, fstcore.read(file(FIGURE_1))
+    if key:
+        far(path, kind)
+    elif kind == "const":
+        needs.module("pywrapfst").convert(to_openfst(FST), kind).write(str(path))
+    else:
+        fstcore.write(fst, path, "openfst" if kind == "vector" else kind)
+    data, rng = path.read_bytes(), np.random.default_rng(0)
+    for size in range(8, len(data) - 4 * (kind == "stlist"), 7):
+        with pytest.raises(FormatError, match="damaged"):
+            try:
+                fstcore.read(file(data[:size], "damaged"), key=key)
+            finally:
+                os.unlink(tmp_path / "damaged")
+    for at in rng.integers(len(data) - 4, size=300).tolist():
+        word = rng.choice([b"\xff\xff\xff\x7f", b"\xff\xff\xff\xff", b"\0\0\0\0", rng.bytes(4)], 1).tobytes()[
+            :4
+        ]
+        with contextlib.suppress(FstError):
+            found = fstcore.read(file(data[:at] + word + data[at + 4 :], f"at{at}"), key=key)
+            assert kind != "native" or same_machine(found, fst)
+            Decoder(found).viterbi([[1, 2, 3]])
+
+
+def test_a_native_file_with_sound_checksums_is_still_checked(file, tmp_path):
+    fst = fstcore.read(file(FIGURE_1))
+    object.__setattr__(fst, "source", fst.source + 2)
+    fstcore.write(fst, tmp_path / "m")
+    with pytest.raises(FormatError, match=r"source\[5\] is 6"):
+        fstcore.read(tmp_path / "m")
+
+
+def test_a_later_version_is_named(file):
+    with pytest.raises(FormatError, match="upgrade"):
+        fstcore.read(file(native.MAGIC + struct.pack("<IIQ", 2, 0, 0)))
+
+
+def test_version_1_opens_in_every_release():
+    """The file is a checkpoint, so it holds every part of the format. Never write it again."""
+    path = Path(__file__).parent / "version1.fstc"
+    (best,) = Decoder(fstcore.read(path), "serial").viterbi(["Le chat Zoé"])
+    assert (best.output, best.cost) == ("the cat zoé", pytest.approx(-math.log(1 / 3**3 * (2 / 3) ** 2 / 3)))
+    assert native.read_native(path.read_bytes(), path)[1]["training"]["log_likelihoods"] == [-7.25]
+
+
+def test_a_failed_write_leaves_the_old_file_and_no_other(tmp_path, monkeypatch):
+    (tmp_path / "m").write_text("old")
+    monkeypatch.setattr(os, "fsync", lambda _: (_ for _ in ()).throw(KeyboardInterrupt))
+    with pytest.raises(KeyboardInterrupt):
+        fstcore.write(FST, tmp_path / "m")
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("m", "old")]

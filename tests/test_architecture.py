@@ -1,0 +1,78 @@
+"""Imports run one way, the public names are listed, and importing is light."""
+
+import ast
+import subprocess
+import sys
+
+import fstcore
+from tests.needs import ROOT
+
+# Beside itself and fstcore, what each package may import.
+MAY_IMPORT = {
+    "fstcore": set(),
+    "fstcore_serial": set(),
+    "fstcore_cpu": set(),
+    "fstcore_cuda": set(),
+    "fstcore_sparse": {"fstcore_serial", "fstcore_cuda"},
+    "fstcore_mpi": {"fstcore_serial", "fstcore_cpu"},
+    "fstcore_bench": {"fstcore_cpu", "fstcore_cuda"},
+}
+# Within the core, a part imports only those before it. Other modules stand before all of these.
+LAYERS = ["formats", "operations", "decoding", "building", "training", "drawing", "reports", "testing", "cli"]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        names = (
+            [node.module]
+            if isinstance(node, ast.ImportFrom)
+            else [a.name for a in getattr(node, "names", []) if isinstance(a, ast.alias)]
+        )
+        yield from (name.split(".") for name in names if name.startswith("fstcore"))
+
+
+def test_packages_import_one_way():
+    folders = [ROOT / "fstcore", *ROOT.glob("backends/fstcore_*"), ROOT / "benchmarks/fstcore_bench"]
+    assert {folder.name for folder in folders} == set(MAY_IMPORT)
+    wrong = {
+        (path.relative_to(ROOT).as_posix(), name[0])
+        for folder in folders
+        for path in folder.rglob("*.py")
+        for name in imports(path)
+        if name[0] not in {"fstcore", folder.name, *MAY_IMPORT[folder.name]}
+    }
+    assert wrong == {("fstcore/cli/compare.py", "fstcore_bench")}
+
+
+def test_the_core_is_layered():
+    def layer(name):
+        return LAYERS.index(name) if name in LAYERS else -1
+
+    for path in (ROOT / "fstcore").rglob("*.py"):
+        own = path.relative_to(ROOT / "fstcore").parts[0].removesuffix(".py")
+        for name in imports(path) if not own.startswith("__") else ():
+            assert name[0] != "fstcore" or layer(name[1] if name[1:] else "training") <= layer(own), (
+                path,
+                name,
+            )
+
+
+def test_the_public_names():
+    promised = (
+        "BackendError ConfusionNetwork Counts CycleError Decoder Emissions FormatError Fst FstError Path"
+    )
+    promised += " SymbolTable Training build compose invert read read_lines train write"
+    assert set(promised.split()) <= set(fstcore.__all__) <= set(vars(fstcore))
+
+
+def test_importing_loads_nothing_heavy():
+    code = "import sys, fstcore.cli.decode; print(*{name.partition('.')[0] for name in sys.modules})"
+    loaded = set(subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.split())
+    assert "numpy" in loaded and not loaded & {
+        "numba",
+        "scipy",
+        "mpi4py",
+        "cupy",
+        "matplotlib",
+        *list(MAY_IMPORT)[1:],
+    }

@@ -1,0 +1,72 @@
+"""The examples, and the code in the README and the docs."""
+
+import os
+import re
+import subprocess
+import sys
+import sysconfig
+
+import pytest
+
+from tests import needs
+
+
+def example(name, *arguments, given=""):
+    command = [sys.executable, needs.ROOT / "examples" / name, *arguments]
+    done = subprocess.run(command, input=given, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def accuracy(output):
+    return float(re.search(r"accuracy ([\d.]+)%", output)[1])
+
+
+def test_translate(file):
+    texts = file("le chat\nle chien\nun chat\n", "fr"), file("the cat\nthe dog\na cat\n", "en")
+    assert example("translate.py", *texts, given="Un chien\n").startswith("a dog\t")
+
+
+def test_tagger():
+    assert (
+        accuracy(
+            example(
+                "tagger.py", *(needs.data(f"pos/en_ewt-ud-{part}.conllu.gz") for part in ("train", "dev"))
+            )
+        )
+        >= 88
+    )
+
+
+def test_cipher():
+    assert accuracy(example("cipher.py", needs.data("europarl/unseen.en.gz"))) >= 95
+
+
+def test_ctc():
+    assert example("ctc.py").splitlines()[0].endswith("  hello world")
+
+
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/commands.md", "docs/python.md", "docs/pynini.md", "docs/backends.md"]
+)
+def test_the_docs_print_what_they_say(page, tmp_path):
+    """A console block is commands with their output. In a Python block, a comment after print is its output."""
+    blocks = re.findall(
+        r"^```(console|python)\n(.*?)^```", (needs.ROOT / page).read_text(), re.MULTILINE | re.DOTALL
+    )
+    assert blocks
+    env = os.environ | {"PATH": sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]}
+
+    def output(*command):
+        done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, timeout=300)
+        assert done.returncode == 0, done.stderr
+        return done.stdout.splitlines()
+
+    for line, *expected in (
+        each.splitlines() for kind, text in blocks if kind == "console" for each in text.split("$ ")[1:]
+    ):
+        assert output("sh", "-c", line) == expected
+    if code := "".join(text for kind, text in blocks if kind == "python"):
+        if "import pynini" in code:
+            needs.module("pynini")
+        assert output(sys.executable, "-c", code) == re.findall(r"print\(.*\)  # (.*)", code)

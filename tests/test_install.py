@@ -1,0 +1,23 @@
+import os
+import subprocess
+import sys
+import zipfile
+
+from tests import needs
+
+
+def test_the_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):
+    needs.module("build"), needs.module("hatchling")
+    command = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, needs.ROOT]
+    subprocess.run(command, check=True, capture_output=True)
+    with zipfile.ZipFile(*tmp_path.glob("*-py3-none-any.whl")) as wheel:
+        wheel.extractall(tmp_path / "site")
+        names = set(wheel.namelist())
+    assert {"fstcore_cuda/kernels.cu", "fstcore/reports/page.html", "fstcore_bench/worker.py"} <= names
+    assert not any(name.startswith("tests") or "__pycache__" in name for name in names)
+    code = "import fstcore.cli as c, fstcore_serial as s; print(c.__file__, s.__file__); c.run(['demo', '--backend', 'serial'])"
+    env = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    output = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, env=env, capture_output=True, text=True
+    ).stdout
+    assert output.count(str(tmp_path / "site")) == 2 and "the dog" in output
