@@ -50,7 +50,7 @@ def test_ctc():
     "page", ["README.md", "docs/commands.md", "docs/python.md", "docs/pynini.md", "docs/backends.md"]
 )
 def test_the_docs_print_what_they_say(page, tmp_path):
-    """A console block is commands with their output. In a Python block, a comment after print is its output."""
+    """A console block is commands with their output. In Python, a comment after print is its output."""
     blocks = re.findall(
         r"^```(console|python)\n(.*?)^```", (needs.ROOT / page).read_text(), re.MULTILINE | re.DOTALL
     )

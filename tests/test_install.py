@@ -15,7 +15,8 @@ def test_the_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):
         names = set(wheel.namelist())
     assert {"fstcore_cuda/kernels.cu", "fstcore/reports/page.html", "fstcore_bench/worker.py"} <= names
     assert not any(name.startswith("tests") or "__pycache__" in name for name in names)
-    code = "import fstcore.cli as c, fstcore_serial as s; print(c.__file__, s.__file__); c.run(['demo', '--backend', 'serial'])"
+    code = "import fstcore.cli as c, fstcore_serial as s; print(c.__file__, s.__file__)"
+    code += "; c.run(['demo', '--backend', 'serial'])"
     env = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     output = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, env=env, capture_output=True, text=True

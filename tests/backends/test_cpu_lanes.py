@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fstcore import Decoder, Emissions
+from fstcore import Decoder, Emissions, Fst
 from fstcore.testing import Conformance
 from fstcore.testing.machines import LABELS, from_rows, random_machine, random_strings
 from fstcore_cpu.sweep import paths
@@ -38,14 +38,19 @@ def test_differences_finer_than_the_bounds():
     assert Decoder(fst, search="sweep", lanes=True).viterbi(inputs) == Decoder(fst, "serial").viterbi(inputs)
 
 
-@pytest.mark.parametrize("epsilons", [0, 10])
-def test_frames_in_lanes(epsilons):
+@pytest.mark.parametrize(("epsilons", "one_label_a_state"), [(0, False), (10, False), (0, True)])
+def test_frames_in_lanes(epsilons, one_label_a_state):
     rng = np.random.default_rng(0)
     fst = random_machine(rng, states=30, arcs=400, epsilons=epsilons, lowest=0)
+    if one_label_a_state:
+        finals = fst.final_states, fst.final_costs
+        fst = Fst.from_arcs(
+            fst.source, fst.target, fst.target % LABELS + 1, fst.olabel, fst.cost, fst.start, finals
+        )
     inputs = [Emissions(rng.normal(size=(length, LABELS))) for length in rng.integers(30, size=20)]
     fast, serial = Decoder(fst, search="sweep", lanes=True), Decoder(fst, "serial")
     Conformance().close(np.concatenate(fast.posteriors(inputs)), np.concatenate(serial.posteriors(inputs)))
-    Conformance().close(fast.backward(inputs), serial.forward(inputs))
+    Conformance().agrees_with_serial(fast, serial, inputs)
 
 
 @pytest.mark.parametrize(("inputs", "passes"), [([1] * 60, 1), ([1] * 60 + [2], 2), ([1] * 60 + [3] * 40, 2)])

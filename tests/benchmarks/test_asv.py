@@ -21,7 +21,8 @@ def test_asv_checks_the_suite_and_runs_the_smallest_size(tmp_path):
     git = [needs.program("git"), "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
     run(*git, "init"), run(*git, "commit", "--allow-empty", "-m", "Start")
     assert "No problems found" in run(sys.executable, "-m", "asv", "check", "--python=same")
-    chosen = r"Translation.*europarl-1k.*(composed.*Viterbi.*'(cpu|paper serial)'|factored.*forward-backward.*'(cpu|scipy)')"
+    chosen = "Translation.*europarl-1k.*(composed.*Viterbi.*'(cpu|paper serial)'"
+    chosen += "|factored.*forward-backward.*'(cpu|scipy)')"
     output = run(sys.executable, "-m", "fstcore_bench.record", "--quick", "--show-stderr", "--bench", chosen)
     assert len(re.findall(r"[\d.]+±0[mμ]?s", output)) == 3 and "failed" not in output
     assert len(list(tmp_path.glob("benchmarks/asv-results/*/*.json"))) == 2  # the machine, and the commit

@@ -5,6 +5,8 @@ order in which a sweep writes them, which also puts the busiest together in the 
 reads them in that order.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +19,36 @@ from fstcore_cpu.sweep.tiles import BLOCK
 _SHORT = 4
 
 
-class Arranged(NamedTuple):
+class Turned(NamedTuple):
+    """The arcs by source, of a graph without epsilons in which only one group enters each state."""
+
+    starts: Array
+    target: Array
+    weight: Array
+    own_arc: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Arranged:
     """Epsilon groups and final states keep their order."""
 
     graph: Graph
+    num_states: int
     own_group: Array  # of each group
     own_arc: Array
     new_slot: Array | None  # of each slot of the original graph, unless they are the same
+
+    @cached_property
+    def turned(self) -> Turned | None:
+        graph = self.graph
+        if len(graph.epsilons) or np.bincount(graph.target).max(initial=0) > 1:
+            return None
+        order, starts = (
+            stable_order(graph.source),
+            starts_of(np.bincount(graph.source, minlength=self.num_states)),
+        )
+        target = graph.target.repeat(np.diff(graph.starts).astype(np.int64))[order].astype(graph.source.dtype)
+        return Turned(starts.view(np.uint64), target, graph.weight[order], self.own_arc[order])
 
     def sets(self, sets: Sets) -> tuple[Sets, Array | slice]:
         """Return the sets over the new slots, and the original entry of each entry."""
@@ -69,4 +94,4 @@ def arrange(graph: Graph, num_states: int, by_source: bool = False) -> Arranged:
         start=int(state[graph.start]),
         final_states=unsigned(state[graph.final_states]),
     )
-    return Arranged(arranged, groups, arcs, stable_order(slots) if len(slots) > BLOCK else None)
+    return Arranged(arranged, num_states, groups, arcs, stable_order(slots) if len(slots) > BLOCK else None)

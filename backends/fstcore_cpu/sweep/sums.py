@@ -1,4 +1,4 @@
-"""Forward, backward and expected counts in rescaled probabilities (Algorithm 2), in float64 lanes.
+"""Forward and backward in rescaled probabilities (Algorithm 2), in float64 lanes.
 
 A probability below TINY, of an arc or of a state, could underflow in a later product. A pass replaces it
 by its `floor`. With TINY as the floor, the total is an upper bound, and is exact if nothing was replaced.
@@ -48,14 +48,6 @@ class Results(NamedTuple):
     reached: Array
     inexact: Array
     mass: Array  # the rescaled total
-
-
-class Counts(NamedTuple):
-    arcs: Array
-    finals: Array
-    entries: Array
-    beta: Array  # 2 x states x lanes
-    of_slot: Array  # the posterior of each slot of a block, in each lane
 
 
 @inline
@@ -111,7 +103,9 @@ def _pull(graph: Graph, group: Any, column: Array, lanes: Any) -> Any:
 
 
 @inline
-def _push(graph: Graph, group: Any, leaving: Any, beta: Array, alpha: Array, counts: Any, lanes: Any) -> Any:
+def push_group(
+    graph: Graph, group: Any, leaving: Any, beta: Array, alpha: Array, counts: Any, lanes: Any
+) -> Any:
     """Add to the beta of a group's sources. With `counts`, add its arcs' posteriors and return their sum."""
     total = spread(0.0, beta, lanes)
     if across(leaving) > 0:
@@ -206,9 +200,21 @@ def close_forward(graph: Graph, tile: Tile, t: int, run: Pass, results: Results,
 
 @inline
 def push_step(
-    graph: Graph, sets: Sets, rows: Array, scale: Any, beta: Any, alpha: Array, counts: Any, block: Block
+    graph: Graph,
+    sets: Sets,
+    rows: Array,
+    scale: Any,
+    beta: Any,
+    alpha: Array,
+    counts: Any,
+    block: Block,
+    turned: Any,
 ) -> None:
-    """Fill the second of two columns of `beta` from the first, one step to the left of it."""
+    """Fill the second of two columns of `beta` from the first, one step to the left of it.
+
+    With a `turned` graph the arcs are left to the caller: the second gets what leaves through each group,
+    at the group's target, and `alpha` is of the first one's position.
+    """
     lanes, (later, earlier) = block.lanes, beta
     zero = spread(0.0, earlier, lanes)
     clear(earlier, lanes)
@@ -221,8 +227,13 @@ def push_step(
             used, low, high = _turn(graph, block, first, at)
             weight, posterior = load(block.weights, used, lanes) * scale, zero
             for group in range(low, high):
-                leaving = load(later, graph.target[group], lanes) * weight
-                posterior += _push(graph, group, leaving, earlier, alpha, counts, lanes)
+                state = graph.target[group]
+                leaving = load(later, state, lanes) * weight
+                if turned is None:
+                    posterior += push_group(graph, group, leaving, earlier, alpha, counts, lanes)
+                else:
+                    store(earlier, state, leaving)
+                    posterior += load(alpha, state, lanes) * load(later, state, lanes)
             if counts is not None:
                 store(counts.of_slot, used, load(counts.of_slot, used, lanes) + posterior)
         _clear_used(block.weights, block, count)
@@ -237,7 +248,7 @@ def push_step(
 def push_backward(graph: Graph, sets: Sets, rows: Array, t: int, run: Pass, block: Block) -> None:
     """Fill position t of a tile of reversed inputs."""
     beta, scale = (run.values[(t - 1) % 2], run.values[t % 2]), load(run.lane, SCALE, block.lanes)
-    push_step(graph, sets, rows, scale, beta, beta[0], None, block)
+    push_step(graph, sets, rows, scale, beta, beta[0], None, block, None)
 
 
 @inline
@@ -260,7 +271,7 @@ def close_backward(graph: Graph, tile: Tile, t: int, run: Pass, results: Results
     for k in range(len(graph.epsilons) - 1, -1, -1):
         leaving, change = _floor_state(run, beta, graph.target[graph.epsilons[k]], lanes)
         moved += change
-        _push(graph, graph.epsilons[k], leaving, beta, beta, None, lanes)
+        push_group(graph, graph.epsilons[k], leaving, beta, beta, None, lanes)
     for state in range(len(beta)):
         leaving, change = _floor_state(run, beta, state, lanes)
         total, moved = total + leaving, moved + change
@@ -269,36 +280,6 @@ def close_backward(graph: Graph, tile: Tile, t: int, run: Pass, results: Results
     _sum_dim_states(run, beta, lanes)
     for lane in range(len(lanes)):
         _rescale(run, lane, tile.ending[t, lane], beta[graph.start, lane], results)
-
-
-@inline
-def open_counts(graph: Graph, tile: Tile, t: int, run: Pass, mass: Array, counts: Counts, lanes: Any) -> None:
-    """Complete beta at position t: add the inputs that end there, if they have a mass, and follow epsilons.
-
-    Beta is scaled so that alpha x beta is a posterior. It is set to 0 where alpha is, lest it overflow.
-    """
-    alpha, beta = run.values[t], counts.beta[t % 2]
-    for lane in range(len(lanes)):
-        if tile.ending[t, lane] >= 0 and mass[tile.ending[t, lane]] > 0:
-            for k in range(len(graph.final_states)):
-                state = graph.final_states[k]
-                beta[state, lane] = graph.final_weights[k] / mass[tile.ending[t, lane]]
-                counts.finals[state] += alpha[state, lane] * beta[state, lane]
-    for k in range(len(graph.epsilons) - 1, -1, -1):
-        state = graph.target[graph.epsilons[k]]
-        leaving = where_less(0.0, load(alpha, state, lanes), load(beta, state, lanes), 0.0)
-        _push(graph, graph.epsilons[k], leaving, beta, alpha, counts, lanes)
-    for state in range(len(beta)):
-        store(beta, state, where_less(0.0, load(alpha, state, lanes), load(beta, state, lanes), 0.0))
-
-
-@inline
-def push_counts(
-    graph: Graph, sets: Sets, rows: Array, t: int, run: Pass, counts: Counts, block: Block
-) -> None:
-    """Count the step into position t, and fill beta for the position before it."""
-    beta, scale = (counts.beta[t % 2], counts.beta[(t - 1) % 2]), load(run.scales, t, block.lanes)
-    push_step(graph, sets, rows, scale, beta, run.values[t - 1], counts, block)
 
 
 @kernel
@@ -319,15 +300,3 @@ def backward(
         if not is_set(stop):
             push_backward(graph, sets, tile.rows[t], t, run, block)
             close_backward(graph, tile, t, run, results, block.lanes)
-
-
-@kernel
-def count(
-    graph: Graph, sets: Sets, tile: Tile, run: Pass, mass: Array, counts: Counts, block: Block, stop: Array
-) -> None:
-    """Add the expected counts of a tile whose forward pass kept every position."""
-    clear(counts.beta[(len(tile.rows) - 1) % 2], block.lanes)
-    for t in range(len(tile.rows) - 1, -1, -1):
-        if not is_set(stop):
-            open_counts(graph, tile, t, run, mass, counts, block.lanes)
-            push_counts(graph, sets, tile.rows[t], t, run, counts, block)

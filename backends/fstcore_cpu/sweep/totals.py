@@ -10,9 +10,10 @@ from fstcore.backend import Batch, CountSums, Totals
 from fstcore.fst import Fst
 from fstcore_cpu.steps import Sets
 from fstcore_cpu.sweep import sums as passes
+from fstcore_cpu.sweep.counts import Counts, count, count_by_source
 from fstcore_cpu.sweep.graph import Graph
 from fstcore_cpu.sweep.probabilities import ALL_AT_ONCE, Probabilities
-from fstcore_cpu.sweep.sums import LANE_ROWS, TINY, Counts, Pass, Results
+from fstcore_cpu.sweep.sums import LANE_ROWS, TINY, Pass, Results
 from fstcore_cpu.sweep.tiles import BLOCK, Tile, blank_block, lay_out
 from fstcore_cpu.sweep.work import HISTORY_BYTES, Work
 from fstcore_cpu.workers import Worker, Workers
@@ -86,6 +87,7 @@ class Summing:
                 arranged, (sets, own_entry) = model.arranged, model.arranged_sets(batch.sets)
             added = None if sums is None else sums.zeros_like()
         graph = model.graph if arranged is None else arranged.graph
+        turned = None if arranged is None or sums is None else arranged.turned
 
         def sweep(worker: Worker, tile: Tile) -> None:
             height = len(tile.rows)
@@ -105,11 +107,12 @@ class Summing:
                 if results.mass[inputs].any():
                     scratch = worker.array("beta", (2, states, width), float), np.empty_like(block.weights)
                     counts = Counts(worker.sums.arcs, worker.sums.finals, worker.sums.entries, *scratch)
-                    passes.count(graph, sets, tile, run, results.mass, counts, block, worker.stop)
+                    rest = sets, tile, run, results.mass, counts, block, worker.stop
+                    count(graph, *rest) if turned is None else count_by_source(graph, turned, *rest)
 
         self.workers.run(sweep, lay_out(batch, width, states * width * 8, threads), work, added)
         if sums is not None and added is not None and arranged is not None:
-            sums.arcs[arranged.own_arc] += added.arcs
+            sums.arcs[(turned or arranged).own_arc] += added.arcs * (turned.weight if turned else 1)
             sums.finals[self.fst.final_states] += added.finals[graph.final_states]
             sums.entries[own_entry] += added.entries
         return results

@@ -9,9 +9,10 @@ from fstcore.backend import Batch, CountSums
 from fstcore.jit import kernel
 from fstcore_cpu.steps import Sets
 from fstcore_cpu.sweep import sums as passes
+from fstcore_cpu.sweep.counts import Counts, open_counts, push_counts
 from fstcore_cpu.sweep.graph import Graph
 from fstcore_cpu.sweep.probabilities import Probabilities
-from fstcore_cpu.sweep.sums import LANE_ROWS, MOVED, TOTAL, Counts, Pass, Results
+from fstcore_cpu.sweep.sums import LANE_ROWS, MOVED, TOTAL, Pass, Results
 from fstcore_cpu.sweep.tiles import Tile, blank_block, lay_out
 from fstcore_cpu.sweep.totals import Judge, Summing, blank_results
 from fstcore_cpu.sweep.work import HISTORY_BYTES, Work
@@ -26,8 +27,8 @@ _pull, _close_forward, _push, _close_backward, _open_counts, _push_counts = (
         passes.close_forward,
         passes.push_backward,
         passes.close_backward,
-        passes.open_counts,
-        passes.push_counts,
+        open_counts,
+        push_counts,
     )
 )
 
