@@ -7,7 +7,7 @@ are float32 as in the paper, its tables are allocated once, and each pass gets i
 import math
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,7 +59,7 @@ def _fill(table: Array, rows: int) -> None:
 
 @inline
 def _log_add(a: float, b: float) -> float:
-    return a if b == _NEVER else min(a, b) - math.log1p(math.exp(-abs(a - b)))
+    return a if b == _NEVER else min(a, b) - math.log1p(math.exp(np.float32(-abs(a - b))))
 
 
 @kernel
@@ -89,13 +89,13 @@ def _backward(m: Machine, words: Array, beta: Array) -> float:
 
 
 @kernel
-def _count(m: Machine, words: Array, alpha: Array, beta: Array, total: Any, counts: Array) -> None:
+def _count(m: Machine, words: Array, alpha: Array, beta: Array, total: float, counts: Array) -> None:
     for t in range(len(words)):
         before, after = alpha[t], beta[t + 1]
         for k in range(m.offsets[words[t]], m.offsets[words[t] + 1]):
             cost = before[m.source[k]] + m.cost[k] + after[m.target[k]]
             if cost < _NEVER:
-                counts[k] += math.exp(total - cost)
+                counts[k] += math.exp(np.float32(total - cost))
 
 
 class PaperSerial(Backend):
@@ -120,9 +120,9 @@ class PaperSerial(Backend):
             cost[first:last] = machine.cost[order]
         return machine._replace(source=frozen(source), target=frozen(target), cost=frozen(cost))
 
-    def _tables(self, batch: Batch) -> Array:
-        if self._memory.shape[1] <= batch.lengths.max():
-            self._memory = np.empty((2, batch.lengths.max() + 1, self.fst.num_states), np.float32)
+    def _tables(self, batch: Batch, dtype: type = np.float32) -> Array:
+        if self._memory.shape[1] <= batch.lengths.max() or self._memory.dtype != dtype:
+            self._memory = np.empty((2, batch.lengths.max() + 1, self.fst.num_states), dtype)
         return self._memory
 
     def viterbi(self, batch: Batch) -> BestPaths:
@@ -142,10 +142,11 @@ class PaperSerial(Backend):
         return np.array([_backward(self.by_target, batch.rows_of(i), beta) for i in range(len(batch))], float)
 
     def counts(self, batch: Batch, sums: CountSums) -> Array:
-        costs, (alpha, beta) = np.empty(len(batch)), self._tables(batch)
+        """Float32 tables would put the counts out by 0.1%. The exponentials and logarithms stay float32."""
+        costs, (alpha, beta) = np.empty(len(batch)), self._tables(batch, np.float64)
         for i in range(len(batch)):
             costs[i] = _forward(self.by_source, batch.rows_of(i), alpha)
             _backward(self.by_target, batch.rows_of(i), beta)
             if costs[i] < np.inf:
-                _count(self.by_target, batch.rows_of(i), alpha, beta, np.float32(costs[i]), sums.arcs)
+                _count(self.by_target, batch.rows_of(i), alpha, beta, costs[i], sums.arcs)
         return costs

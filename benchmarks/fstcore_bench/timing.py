@@ -14,7 +14,7 @@ from fstcore_bench.workloads import Workload
 TOLERANCE = 2e-4
 # A side is not repeated once it has taken this long on a task. A first run that long is mostly decoding,
 # so it counts as one of the repeats.
-_BUDGET_SECONDS, _LONG_SECONDS = 40.0, 10.0
+_BUDGET_SECONDS, _LONG_SECONDS = 25.0, 10.0
 
 
 def measure(workload: Workload, plan: Plan, repeats: int, timeout: float) -> Iterator[list[dict[str, Any]]]:
