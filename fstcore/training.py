@@ -86,7 +86,7 @@ def train(
                 raise FstError(
                     f"none of the {len(items)} inputs has a path, so there is nothing to learn{why}"
                 )
-            history = [*state.log_likelihoods, -float(counts.costs[found].sum())]
+            history = [*state.log_likelihoods, 0.0 - float(counts.costs[found].sum())]
             trained = _maximize(state.fst, counts, update, normalize, keep_finals, smoothing)
             state = Training(
                 trained, history, np.flatnonzero(~found).tolist(), _has_converged(history, tolerance)

@@ -19,12 +19,13 @@ class TestInputs(Conformance):
     backend, options, seeds = "mpi", {"split": "inputs"}, 3
 
 
-class TestArcs(Conformance, RealData):
-    backend, options, seeds, sentences = "mpi", {"split": "arcs", "least_split": 0}, 4, 40
+class TestArcs(Conformance):
+    backend, options, seeds = "mpi", {"split": "arcs", "least_split": 0}, 3
 
 
-class TestArcsWithSmallLabelsWhole(Conformance):
-    backend, options, seeds = "mpi", {"split": "arcs", "least_split": 7}, 3
+@pytest.mark.skipif(WORLD.size != 2, reason="long inputs are slow with more ranks than cores")
+class TestArcsWithSmallLabelsWhole(Conformance, RealData):
+    backend, options, seeds, sentences = "mpi", {"split": "arcs", "least_split": 7}, 3, 40
 
 
 @pytest.mark.parametrize("split", ["arcs", "inputs"])

@@ -3,6 +3,7 @@
 import ast
 import ctypes
 import json
+import locale
 import os
 import re
 import subprocess
@@ -23,7 +24,9 @@ def nvrtc(folder, code, options):
     library, program = ctypes.CDLL(str(next(libraries.glob("libnvrtc.so.*")))), ctypes.c_void_p()
     assert library.nvrtcCreateProgram(ctypes.byref(program), code.encode(), b"kernels.cu", 0, None, None) == 0
     encoded = (ctypes.c_char_p * len(options))(*(option.encode() for option in options))
+    before = locale.setlocale(locale.LC_ALL)
     failed = library.nvrtcCompileProgram(program, len(options), encoded)
+    locale.setlocale(locale.LC_ALL, before)  # NVRTC changes it for the whole process
 
     def fetch(what):
         size = ctypes.c_size_t()

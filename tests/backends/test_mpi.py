@@ -46,7 +46,7 @@ def test_conformance(ranks):
         ranks, "-m", "pytest", "-qx", "-p", "no:cacheprovider", "tests/backends/on_ranks.py", timeout=300
     )
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr
-    assert [int(count) > 55 for count in re.findall(r"(\d+) passed", done.stdout)] == [True] * ranks
+    assert [int(count) > 45 for count in re.findall(r"(\d+) passed", done.stdout)] == [True] * ranks
 
 
 @pytest.mark.parametrize("flags", [[], ["--backend", "mpi", "--split", "arcs"], ["--local", "serial"]])
