@@ -7,6 +7,7 @@ import fstcore
 from fstcore import Decoder, build, read_lines
 from fstcore.operations.compose import flattened
 from tests import needs
+from tests.oracles import same_machine
 
 FRENCH, ENGLISH = ["le chat", "le chien", "un chat"], ["the cat", "the dog", "a cat"]
 GIZA = "".join(
@@ -50,3 +51,7 @@ def test_europarl_fills_to_a_size_and_translates_unseen_text(tmp_path):
     assert composed.num_arcs == pytest.approx(443_527, rel=0.01)
     assert (tmp_path / "m").stat().st_size <= 24 * composed.num_arcs
     assert np.isfinite(Decoder(build(french, english, smoothing=True)).forward(unseen[:200])).all()
+
+
+def test_blank_lines_at_the_end_of_one_text_change_nothing():
+    assert same_machine(build([*FRENCH, "", " "], ENGLISH), build(FRENCH, ENGLISH))

@@ -27,13 +27,15 @@ class Corpus(NamedTuple):
 def parallel_corpus(
     source: list[str], target: list[str], tokens: str, with_unknown: bool, progress: bool
 ) -> tuple[Corpus, Corpus]:
-    if len(source) != len(target):
+    paired = min(len(source), len(target))
+    if any(
+        line.strip() for line in (*source[paired:], *target[paired:])
+    ):  # blank lines at an end are no text
         raise FstError(
             f"the source text has {len(source)} lines and the target {len(target)}; they must pair up"
         )
-    return _number(source, "source", tokens, with_unknown, progress), _number(
-        target, "target", tokens, with_unknown, progress
-    )
+    rules = tokens, with_unknown, progress
+    return _number(source[:paired], "source", *rules), _number(target[:paired], "target", *rules)
 
 
 def _number(lines: list[str], side: str, tokens: str, with_unknown: bool, progress: bool) -> Corpus:

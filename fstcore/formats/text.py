@@ -88,6 +88,7 @@ class _Reader:
         fields = self.fields
         lines, machine = self._select(key)
         if not len(lines):
+            logging.getLogger("fstcore").warning(f"{self.path}: the machine is empty, so it accepts nothing")
             return replace(Fst.empty(), isymbols=isymbols, osymbols=osymbols)
         count = fields.count[lines]
         is_arc = count > 2

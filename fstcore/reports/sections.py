@@ -75,7 +75,8 @@ def _of_run(run: Run) -> Iterator[Section]:
     ]
     note = (
         "A cell gives the median of interleaved repeats, half their range, and the speed as a multiple of "
-        "the first row's. Loading and compiling are timed apart. Only a side whose answers agree has a time."
+        "the first time in its column. Loading and compiling are timed apart. "
+        "Only a side whose answers agree has a time."
     )
     yield Section(
         f"Measured on {machine['name']}", note, [["Date", run["date"]], *facts], level=2, brief=True

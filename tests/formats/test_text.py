@@ -111,3 +111,7 @@ def test_carmel_round_trip(file, tmp_path):
             ('"', pytest.approx(math.log(20))),
             ("x", pytest.approx(3)),
         ]
+
+
+def test_an_empty_model_is_pointed_out(cli, file):
+    assert "model.txt: the machine is empty" in cli("decode", file(""), given="a\n").err
