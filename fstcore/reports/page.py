@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from fstcore.errors import printable
-from fstcore.reports.sections import Plot, Section
+from fstcore.reports.document import Plot, Section
 
 _STYLE: Any = {
     "text.parse_math": False,

@@ -3,6 +3,11 @@
 None was measured with fstcore. Times are seconds for 100 sentences decoded 1,000 times, at the four sizes.
 """
 
+from collections.abc import Iterator
+
+from fstcore.reports.document import Section, as_ratio, as_time
+from fstcore.reports.results import Run
+
 #: Table 4: lines of training text, states and arcs.
 MODELS = {
     "1k": (1000, 3505, 443_527),
@@ -32,3 +37,35 @@ FORWARD_BACKWARD = {
     "serial combined": (47, 534, 6065, 8790),
     "parallel combined": (60, 120, 1111, 1773),
 }
+
+
+def sections(runs: list[Run]) -> Iterator[Section]:
+    note = (
+        "These figures are from Argueta and Chiang (2017), for their own code, sentences and hardware. Their "
+        "times for 1,000 passes over 100 sentences are divided by 1,000 here."
+    )
+    yield Section("Published, not measured here", note, level=2)
+    head, serial = ["Method", *MODELS], next(iter(VITERBI.values()))
+    viterbi = [
+        [
+            name,
+            *(f"{as_time(t / REPEATS)} ({as_ratio(base / t)})" for t, base in zip(row, serial, strict=True)),
+        ]
+        for name, row in VITERBI.items()
+    ]
+    yield Section("Published Viterbi times", table=[head, *viterbi])
+    sums = [[name, *(as_time(t / REPEATS) for t in row)] for name, row in FORWARD_BACKWARD.items()]
+    yield Section("Published forward and backward times", "On a Core i7 and a K40.", [head, *sums])
+    sizes = [
+        [name, *(f"{model[at]:,}" for model in MODELS.values())] for at, name in ((1, "states"), (2, "arcs"))
+    ]
+    cards = runs[0]["published_sizes_that_fit"] if runs else {}
+    sizes += [
+        [f"fits on a {card}", *("yes" if size in fit else "no" for size in head[1:])]
+        for card, fit in cards.items()
+    ]
+    yield Section(
+        "Published model sizes",
+        "Whether one fits is worked out from the card's memory.",
+        [["", *head[1:]], *sizes],
+    )

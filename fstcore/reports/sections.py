@@ -1,46 +1,19 @@
-"""What a report says, as plain text in sections that any format can show."""
+"""What a report says about the runs that were measured."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
 
 from fstcore.reports import published
+from fstcore.reports.document import Plot, Section, as_ratio, as_time
 from fstcore.reports.results import Contest, Run, Timing, contests
 
 _SUMS = ("forward", "backward", "forward-backward")
-
-
-class Plot(NamedTuple):
-    """Lines through points, or with no `x_label` a dot for each series."""
-
-    x_label: str | None
-    y_label: str
-    series: dict[str, list[tuple[float, float]]]
-
-
-class Section(NamedTuple):
-    title: str
-    note: str = ""
-    table: Sequence[Sequence[str]] = ()  # the first row is its head
-    plot: Plot | None = None
-    level: int = 3
-    brief: bool = False  # whether a terminal shows it
 
 
 def sections(runs: list[Run]) -> list[Section]:
     found = list(_across_machines(runs)) if len(runs) > 1 else []
     for run in runs:
         found += _of_run(run)
-    return [each for each in (*found, *_published(runs)) if len(each.table) != 1]
-
-
-def _seconds(value: float) -> str:
-    return (
-        f"{value * 1000:.3g} ms" if value < 0.9995 else f"{value:.3g} s" if value < 100 else f"{value:,.0f} s"
-    )
-
-
-def _ratio(value: float) -> str:
-    return f"{value:.0f}x" if value >= 99.5 else f"{value:.1f}x" if value >= 1 else f"{value:.2g}x"
+    return [each for each in (*found, *published.sections(runs)) if len(each.table) != 1]
 
 
 def _cell(contest: Contest, side: str) -> str:
@@ -48,7 +21,7 @@ def _cell(contest: Contest, side: str) -> str:
         status = next((row["status"] for row in contest.rows if row["side"] == side), "")
         return "WRONG ANSWER" if status == "wrong" else status
     spread = "one run" if timing.spread is None else f"±{timing.spread:.0%}"
-    return f"{_seconds(timing.seconds)} {spread} ({_ratio(timing.ratio)})"
+    return f"{as_time(timing.seconds)} {spread} ({as_ratio(timing.ratio)})"
 
 
 def _grid(columns: dict[str, Contest]) -> list[list[str]]:
@@ -144,7 +117,7 @@ def _advice(every: list[Contest]) -> list[list[str]]:
     table = [["Workload", "Work", "Fastest of fstcore's", "Speed"]]
     for each in every:
         if each.task in ("Viterbi", "forward", "forward-backward") and (best := _fastest(each)):
-            table.append([each.workload, each.task, best[0], f"{_ratio(best[1].ratio)} {each.baseline}"])
+            table.append([each.workload, each.task, best[0], f"{as_ratio(best[1].ratio)} {each.baseline}"])
     return table
 
 
@@ -168,7 +141,7 @@ def _limits(run: Run, every: list[Contest]) -> list[list[str]]:
     }
     for limit in run["limits"]:
         if seconds := timings.get((limit["workload"], limit["task"], limit["side"])):
-            times = _seconds(limit["seconds"]), _seconds(seconds), f"{limit['seconds'] / seconds:.0%}"
+            times = as_time(limit["seconds"]), as_time(seconds), f"{limit['seconds'] / seconds:.0%}"
             table.append([f"{limit['workload']}, {limit['task']}", limit["side"], limit["bound"], *times])
     return table
 
@@ -185,12 +158,12 @@ def _set_up(every: list[Contest]) -> list[list[str]]:
     ]
     for contest in every:
         for side, (row, seconds, _, _, rank) in contest.timings.items():
-            times = [_seconds(row[f"{name}_seconds"]) for name in ("load", "warm", "first")]
+            times = [as_time(row[f"{name}_seconds"]) for name in ("load", "warm", "first")]
             held = row.get("resident_arc_bytes")
             memory = f"{row['peak_bytes'] / 1e6:,.0f} MB" + (f" (arcs {held / 1e6:,.0f} MB)" if held else "")
             if row["length"] is None:
                 table.append(
-                    [contest.workload, contest.task, str(rank), side, *times, _seconds(seconds), memory]
+                    [contest.workload, contest.task, str(rank), side, *times, as_time(seconds), memory]
                 )
     return table
 
@@ -220,42 +193,3 @@ def _across_machines(runs: list[Run]) -> Iterator[Section]:
     rows = [[*key, *(row.get(number, "") for number in range(len(runs)))] for key, row in cells.items()]
     note = "The fastest of fstcore's sides on each. A ratio is to the baseline on that same machine."
     yield Section("Machines side by side", note, [head, *rows], level=2, brief=True)
-
-
-def _published(runs: list[Run]) -> Iterator[Section]:
-    note = (
-        "These figures are from Argueta and Chiang (2017), for their own code, sentences and hardware. Their "
-        "times for 1,000 passes over 100 sentences are divided by 1,000 here."
-    )
-    yield Section("Published, not measured here", note, level=2)
-    head, serial = ["Method", *published.MODELS], next(iter(published.VITERBI.values()))
-    viterbi = [
-        [
-            name,
-            *(
-                f"{_seconds(t / published.REPEATS)} ({_ratio(base / t)})"
-                for t, base in zip(row, serial, strict=True)
-            ),
-        ]
-        for name, row in published.VITERBI.items()
-    ]
-    yield Section("Published Viterbi times", table=[head, *viterbi])
-    sums = [
-        [name, *(_seconds(t / published.REPEATS) for t in row)]
-        for name, row in published.FORWARD_BACKWARD.items()
-    ]
-    yield Section("Published forward and backward times", "On a Core i7 and a K40.", [head, *sums])
-    sizes = [
-        [name, *(f"{model[at]:,}" for model in published.MODELS.values())]
-        for at, name in ((1, "states"), (2, "arcs"))
-    ]
-    cards = runs[0]["published_sizes_that_fit"] if runs else {}
-    sizes += [
-        [f"fits on a {card}", *("yes" if size in fit else "no" for size in head[1:])]
-        for card, fit in cards.items()
-    ]
-    yield Section(
-        "Published model sizes",
-        "Whether one fits is worked out from the card's memory.",
-        [["", *head[1:]], *sizes],
-    )

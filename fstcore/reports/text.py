@@ -3,7 +3,7 @@
 import re
 
 from fstcore.errors import printable
-from fstcore.reports.sections import Section
+from fstcore.reports.document import Section
 
 
 def as_terminal(sections: list[Section]) -> str:
