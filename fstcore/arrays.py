@@ -50,8 +50,8 @@ def run_starts(values: Array) -> Array:
 def reduce_runs(operation: np.ufunc, values: Array, starts: Array, empty: float) -> Array:
     """Reduce each run of `values`. Unlike `reduceat`, an empty run gives `empty`."""
     filled = starts[1:] > starts[:-1]
-    if np.count_nonzero(filled) == len(filled) and values.dtype.itemsize == 8:
-        return operation.reduceat(values, starts[:-1])
+    if np.count_nonzero(filled) == len(filled):
+        return operation.reduceat(values, starts[:-1], dtype=values.dtype)
     result = np.full(len(starts) - 1, empty, values.dtype)
     result[filled] = operation.reduceat(values, starts[:-1][filled])
     return result

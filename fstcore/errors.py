@@ -1,5 +1,6 @@
 """The errors that fstcore raises on purpose. Each message is one line: place, cause, remedy."""
 
+from collections.abc import Callable
 from typing import Any
 
 
@@ -32,6 +33,14 @@ class CycleError(FstError):
 
     def __str__(self) -> str:
         return f"inputs[{self.inputs[0]}]: {self.cause}"
+
+
+def despite_cycles(method: Callable[..., Any], *arguments: Any) -> Any:
+    """Return a decoder's results, in which an input without an answer has the cost -inf."""
+    try:
+        return method(*arguments)
+    except CycleError as error:
+        return error.results
 
 
 def printable(text: str) -> str:

@@ -40,6 +40,7 @@ class MpiBackend(Backend):
 
     supports = frozenset(ALGORITHMS + FEATURES)
     distributed = True
+    parts: Backend
 
     def __init__(
         self,
@@ -67,7 +68,7 @@ class MpiBackend(Backend):
             if split == "auto":
                 splits = plain and team.size > 1 and not fst.num_epsilons
                 split = "arcs" if splits and any(team.gather(_is_too_large(fst))) else "inputs"
-            self.split, self.parts = split, Backend(fst, epsilons)
+            self.split = split
             if split == "arcs":
                 from fstcore_mpi.arcs import ByArcs
 

@@ -28,9 +28,8 @@ def parallel_corpus(
     source: list[str], target: list[str], tokens: str, with_unknown: bool, progress: bool
 ) -> tuple[Corpus, Corpus]:
     paired = min(len(source), len(target))
-    if any(
-        line.strip() for line in (*source[paired:], *target[paired:])
-    ):  # blank lines at an end are no text
+    # Blank lines at the end of the longer text do not count.
+    if any(line.strip() for line in (*source[paired:], *target[paired:])):
         raise FstError(
             f"the source text has {len(source)} lines and the target {len(target)}; they must pair up"
         )

@@ -14,7 +14,7 @@ import numpy as np
 from fstcore.cli.inputs import input_batches
 from fstcore.cli.options import Options, running
 from fstcore.decoding.decoder import Decoder
-from fstcore.errors import CycleError, FstError
+from fstcore.errors import FstError, despite_cycles
 from fstcore.progress import progress_bar
 
 #: The JSON fields of one input. A failure has a "reason" or an "error".
@@ -25,14 +25,6 @@ _TRIED = 20
 
 log = logging.getLogger("fstcore")
 strict_option = click.option("--strict", is_flag=True, help="Exit with 1 if an input has no path.")
-
-
-def despite_cycles(method: Callable[..., Any], *arguments: Any) -> Any:
-    """Return a decoder's results, in which an input without an answer has the cost -inf."""
-    try:
-        return method(*arguments)
-    except CycleError as error:
-        return error.results
 
 
 def answer_all(

@@ -3,11 +3,11 @@ from typing import Any
 import click
 import numpy as np
 
-from fstcore.cli.answering import Answer, answer_all, despite_cycles, strict_option
+from fstcore.cli.answering import Answer, answer_all, strict_option
 from fstcore.cli.options import backend_options, input_options, json_option, model_options
 from fstcore.decoding.decoder import Decoder
 from fstcore.decoding.results import Path
-from fstcore.errors import FstError
+from fstcore.errors import FstError, despite_cycles
 from fstcore.limits import MAX_NBEST
 
 

@@ -3,10 +3,11 @@ from typing import Any
 import click
 import numpy as np
 
-from fstcore.cli.answering import Answer, answer_all, despite_cycles, strict_option
+from fstcore.cli.answering import Answer, answer_all, strict_option
 from fstcore.cli.options import backend_options, input_options, json_option, model_options
 from fstcore.decoding.decoder import Decoder
 from fstcore.decoding.paths import DIVERGENT_CYCLE
+from fstcore.errors import despite_cycles
 
 
 @click.command("score")

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fstcore import BackendError, ConfusionNetwork, CycleError, Decoder, Emissions, Fst, compose
+from fstcore import BackendError, ConfusionNetwork, Decoder, Emissions, Fst, compose
 from fstcore.backend import ALGORITHMS, Backend
+from fstcore.errors import despite_cycles
 from fstcore.testing.machines import LABELS, from_rows, random_machine, random_strings, random_table
 from fstcore.testing.reference import Steps, all_paths, as_steps, counts_of, solve, total_of
 
@@ -21,13 +22,6 @@ FIGURE_1 = [
     (3, 5, 3, 4, 1),
     (4, 5, 3, 4, 1),
 ]
-
-
-def _despite_cycles(method: Callable[..., Any], *arguments: Any) -> Any:
-    try:
-        return method(*arguments)
-    except CycleError as error:
-        return error.results
 
 
 class Conformance:
@@ -163,10 +157,10 @@ class Conformance:
             inputs = random_strings(rng, 5, 3)
             decoder, solved = self.decoder(fst, "epsilon cycles"), [solve(fst, as_steps(x)) for x in inputs]
             best, totals, counts = zip(*solved, strict=True)
-            self.close([path.cost for path in _despite_cycles(decoder.viterbi, inputs)], best)
-            self.close(_despite_cycles(decoder.forward, inputs), totals, 1e-7)
-            self.close(_despite_cycles(decoder.backward, inputs), totals, 1e-7)
-            self.close(_despite_cycles(decoder.expected_counts, inputs).arcs, sum(counts), 1e-7)
+            self.close([path.cost for path in despite_cycles(decoder.viterbi, inputs)], best)
+            self.close(despite_cycles(decoder.forward, inputs), totals, 1e-7)
+            self.close(despite_cycles(decoder.backward, inputs), totals, 1e-7)
+            self.close(despite_cycles(decoder.expected_counts, inputs).arcs, sum(counts), 1e-7)
             kinds |= {(b == -np.inf, t == -np.inf) for b, t in zip(best, totals, strict=True)}
         assert len(kinds) == 3, "the seeds must cover sound, divergent and negative cycles"
 

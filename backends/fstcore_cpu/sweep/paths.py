@@ -34,8 +34,8 @@ class PathFinder:
             paths.costs[:] = np.nan
             shared = self._shared_for(batch, work.sum())
             for dtype, widths, longest in _ROUNDS:
-                column_bytes = 2 * self.fst.num_states * max(widths) * np.dtype(dtype).itemsize
-                inputs = left[batch.lengths[left] < min(longest, 2 * HISTORY_BYTES // column_bytes)]
+                column_bytes = self.fst.num_states * max(widths) * np.dtype(dtype).itemsize
+                inputs = left[batch.lengths[left] < min(longest, HISTORY_BYTES // column_bytes)]
                 if len(inputs):
                     self._in_lanes(batch, inputs, work[inputs].sum(), shared, dtype, widths, paths)
                     left = np.flatnonzero(np.isnan(paths.costs))

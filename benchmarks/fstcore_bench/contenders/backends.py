@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fstcore import BackendError, CycleError, Decoder, train
+from fstcore import BackendError, Decoder, train
 from fstcore.decoding.encoding import Encoder
+from fstcore.errors import despite_cycles
 from fstcore.registry import backend_status
 from fstcore_bench.contenders import Contender, Work
 from fstcore_bench.plans import Side, Task
@@ -36,14 +37,7 @@ class Backend(Contender):
             raise Missing(str(error)) from None
         if task.algorithm == "train":
             return partial(train, self.decoder.fst, inputs, keep_finals=True, iterations=1, **self.options)
-        method = getattr(self.decoder, task.algorithm)
-
-        def call(some: list[Any]) -> Any:
-            try:
-                return method(some)
-            except CycleError as error:
-                return error.results
-
+        call = partial(despite_cycles, getattr(self.decoder, task.algorithm))
         return (lambda: [call([each])[0] for each in inputs]) if task.one_by_one else partial(call, inputs)
 
     def answer(self, task: Task, result: Any) -> list[float]:
