@@ -1,5 +1,9 @@
 """Fast, exact decoding of weighted finite-state transducers."""
 
+import importlib
+from types import ModuleType
+
+from fstcore import moved
 from fstcore.building import build
 from fstcore.decoding.decoder import Decoder
 from fstcore.decoding.emissions import ConfusionNetwork, Emissions
@@ -36,3 +40,11 @@ __all__ = [
     "train",
     "write",
 ]
+
+moved.install()
+
+
+def __getattr__(name: str) -> ModuleType:
+    if f"fstcore.{name}" in moved.MOVED:
+        return importlib.import_module(f"fstcore.{name}")
+    raise AttributeError(f"module 'fstcore' has no attribute {name!r}")

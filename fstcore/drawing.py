@@ -30,17 +30,17 @@ def trellis_dot(decoder: Decoder, line: str, max_arcs: int) -> str:
     """Draw the states that each prefix of the line reaches, with the best path marked."""
     fst, encoder = decoder.fst, decoder.encoder
     (path,), alive = decoder.viterbi([line]), decoder.forward_table(line) < np.inf
-    (piece,) = encoder.pieces(encoder.check([line]), len(alive))
-    sets, tokens = piece.steps.best, encoder.tokens(line)
+    (part,) = encoder.sub_batches(encoder.check([line]), len(alive))
+    sets, tokens = part.steps.best, encoder.tokens(line)
     positions = np.cumsum([arc >= fst.num_epsilons for arc in path.arcs], dtype=int).tolist()
     best = set(zip(positions, path.arcs, strict=True))
     lines: list[str] = []
     for t in range(len(alive)):
         moves = [(t, _name(None, 0), np.arange(fst.num_epsilons), np.zeros(fst.num_epsilons))]
         if t:
-            entries = sets.entries(piece.rows[t - 1])
+            entries = sets.entries(part.rows[t - 1])
             first, last = fst.offsets[sets.slot[entries]], fst.offsets[sets.slot[entries] + 1]
-            extra = (sets.cost[entries] + sets.shift[piece.rows[t - 1]]).repeat(last - first)
+            extra = (sets.cost[entries] + sets.shift[part.rows[t - 1]]).repeat(last - first)
             moves.append((t - 1, tokens[t - 1], ranges(first, last), extra))
         for before, token, arcs, extra in moves:
             costs = fst.cost[arcs] + extra

@@ -1,10 +1,9 @@
 """The transducer: the paper's CSR/COO arrays, checked once and never changed."""
 
 from collections.abc import Mapping
-from copy import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,8 +11,8 @@ from numpy.typing import ArrayLike
 from fstcore.arrays import Array, chunks, find, frozen, run_starts, stable_order
 from fstcore.errors import FstError
 from fstcore.limits import MAX_ARCS, MAX_LABEL, MAX_STATES
+from fstcore.rules import TextRules
 from fstcore.symbols import SymbolTable
-from fstcore.tokens import TextRules
 
 ARRAY_TYPES = {
     "labels": "<i4",
@@ -166,9 +165,17 @@ class Fst:
 
     def with_text(self, text: TextRules) -> "Fst":
         """Return the machine with other rules for text. Unlike `replace`, this checks nothing again."""
-        other = copy(self)
-        object.__setattr__(other, "text", text)
+        other = object.__new__(Fst)
+        vars(other).update(vars(self), text=text)
         return other
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickled arrays are writable, and a pickle of an earlier release lacks the later fields."""
+        given = {each.name: state[each.name] for each in fields(self) if each.init and each.name in state}
+        vars(self).update(vars(Fst(**given)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self) if each.init}
 
     def __repr__(self) -> str:
         return f"<Fst of {self.num_states} states and {self.num_arcs} arcs>"

@@ -1,4 +1,6 @@
-"""The sizes past which fstcore refuses. docs/formats.md lists them for users."""
+"""The sizes past which fstcore refuses, which docs/formats.md lists, and the cores that it may use."""
+
+import os
 
 MAX_STATES = 2**31 - 1
 MAX_ARCS = 2**31 - 1
@@ -7,3 +9,8 @@ MAX_LINE_LENGTH = 2**24
 MAX_NBEST = 10**6
 MAX_TABLE_CELLS = 2**29
 MAX_CYCLE_WORK = 5 * 10**7
+
+
+def usable_cores() -> int:
+    """Return the number of cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -18,7 +18,9 @@ MAY_IMPORT = {
     "fstcore_bench": {"fstcore_cpu", "fstcore_cuda"},
 }
 # Within the core, a part imports only those before it. Other modules stand before all of these.
-LAYERS = ["formats", "operations", "decoding", "building", "training", "drawing", "reports", "testing", "cli"]
+LAYERS = ["formats", "operations", "backend", "decoding", "building", "training", "drawing", "testing", "cli"]
+# The modules that stand in no folder.
+LOOSE = "__init__ __main__ arrays drawing errors fst jit limits moved progress rules symbols training"
 
 
 def imports(path):
@@ -41,7 +43,21 @@ def test_packages_import_one_way():
         for name in imports(path)
         if name[0] not in {"fstcore", folder.name, *MAY_IMPORT[folder.name]}
     }
-    assert wrong == {("fstcore/cli/compare.py", "fstcore_bench")}
+    assert not wrong
+
+
+def test_mpi_uses_one_module_of_cpu():
+    used = {".".join(name) for path in ROOT.glob("backends/fstcore_mpi/**/*.py") for name in imports(path)}
+    assert {name for name in used if name.startswith("fstcore_cpu")} == {"fstcore_cpu.for_ranks"}
+
+
+def test_modules_stand_in_the_folder_of_their_job():
+    assert {path.stem for path in ROOT.glob("fstcore/*.py")} == set(LOOSE.split())
+    shared = {path.stem for path in ROOT.glob("backends/fstcore_cpu/sweep/*.py")}
+    assert shared == {"__init__", "graph", "layout", "tiles", "work"}
+    for own, other in ("viterbi", "sums"), ("sums", "viterbi"):
+        for path in ROOT.glob(f"backends/fstcore_cpu/sweep/{own}/*.py"):
+            assert not any(name[1:3] == ["sweep", other] for name in imports(path)), path
 
 
 def test_the_core_is_layered():

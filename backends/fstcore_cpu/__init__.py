@@ -27,16 +27,15 @@ from fstcore.backend import (
 )
 from fstcore.errors import BackendError
 from fstcore.fst import Fst
-from fstcore.limits import MAX_STATES
-from fstcore.registry import usable_cores
+from fstcore.limits import MAX_STATES, usable_cores
 from fstcore_cpu.sweep.graph import Graph, build_graph, can_sweep
 from fstcore_cpu.sweep.work import Work
 from fstcore_cpu.workers import Workers
 
 if TYPE_CHECKING:
     from fstcore_cpu.frontier import Frontier
-    from fstcore_cpu.sweep.paths import PathFinder
-    from fstcore_cpu.sweep.totals import Summing
+    from fstcore_cpu.sweep.sums import Summing
+    from fstcore_cpu.sweep.viterbi import PathFinder
 
 
 class CpuBackend(Backend):
@@ -104,13 +103,13 @@ class CpuBackend(Backend):
 
     @cached_property
     def _summing(self) -> "Summing":
-        from fstcore_cpu.sweep.totals import Summing
+        from fstcore_cpu.sweep.sums import Summing
 
         return Summing(self.fst, self._graph, self._workers, self._work)
 
     @cached_property
     def _paths(self) -> "PathFinder":
-        from fstcore_cpu.sweep.paths import PathFinder
+        from fstcore_cpu.sweep.viterbi import PathFinder
 
         return PathFinder(self.fst, self._graph, self._workers, self._work, self._share)
 

@@ -10,8 +10,8 @@ from fstcore_cuda.layout import WARP, Direction, Schedule
 _NO_OFFER = np.uint64(2**64 - 1)
 
 
-def viterbi(device: Device, way: Direction, epsilons: int, schedule: Schedule) -> BestPaths:
-    cupy, launch, machine = device.cupy, device.launch, way.machine
+def viterbi(device: Device, direction: Direction, epsilons: int, schedule: Schedule) -> BestPaths:
+    cupy, launch, machine = device.cupy, device.launch, direction.machine
     states, size, positions = machine.states, schedule.size, int(schedule.positions[-1])
     mask = np.uint64((1 << max(schedule.most_arcs, epsilons).bit_length()) - 1)
     before, after = (cupy.empty((size, states), np.float64) for _ in range(2))
@@ -22,7 +22,7 @@ def viterbi(device: Device, way: Direction, epsilons: int, schedule: Schedule) -
     back = cupy.full((positions, states), -1, np.int32)
     costs, last_states = cupy.empty(size, np.float64), cupy.empty(size, np.int32)
 
-    launch("open_columns", size * states, states, 0, size, way.initial, after)
+    launch("open_columns", size * states, states, 0, size, direction.initial, after)
     for t in range(schedule.longest + 1):
         inputs, here = schedule.inputs[t], schedule.at(t)
         if t:
@@ -31,12 +31,12 @@ def viterbi(device: Device, way: Direction, epsilons: int, schedule: Schedule) -
             reading = (*machine, *schedule.sets, *step, before)
             launch("offer_arcs", threads, *reading, least[schedule.at(t - 1)], offers, mask)
             launch("accept_offers", inputs * states, *reading, offers, mask, after, back[here], least[here])
-        if way.levels.levels:
+        if direction.levels.levels:
             closing = (inputs, after, least[here], offers, mask, back[here])
-            launch("close_best", inputs * device.profile.cores, *machine, *way.levels, *closing)
+            launch("close_best", inputs * device.profile.cores, *machine, *direction.levels, *closing)
         ending, count = schedule.ending(t)
         results = (after[ending], costs[ending], last_states[ending])
-        launch("end_best", count * WARP, *way.ends, states, count, *results)
+        launch("end_best", count * WARP, *direction.ends, states, count, *results)
 
     # Epsilons make a path's size unknown, so the first trace only measures.
     sizes, starts = cupy.empty(size, np.int64), np.zeros(size + 1, np.int64)

@@ -13,10 +13,12 @@ from fstcore_cuda.layout import Direction, Schedule
 class Pass:
     """One direction's columns for a batch: those of every position if it is to `keep` them, or else two."""
 
-    def __init__(self, device: Device, way: Direction, schedule: Schedule, keep: bool = False) -> None:
-        self.device, self.way, self.schedule, self._keep = device, way, schedule, keep
+    def __init__(self, device: Device, direction: Direction, schedule: Schedule, keep: bool = False) -> None:
+        self.device, self.direction, self.schedule, self._keep = device, direction, schedule, keep
         cupy, positions = device.cupy, int(schedule.positions[-1])
-        self._table = cupy.empty((positions if keep else 2 * schedule.size, way.machine.states), np.float64)
+        self._table = cupy.empty(
+            (positions if keep else 2 * schedule.size, direction.machine.states), np.float64
+        )
         self._alive = cupy.zeros(positions, np.int32)
         self.totals = cupy.full(schedule.size, np.inf, np.float64)
 
@@ -29,9 +31,11 @@ class Pass:
     def forward(self) -> "Pass":
         for t in range(self.schedule.longest + 1):
             self._fill(t, t - 1, self.schedule.inputs[t] if t else 0)
-            ends, (ending, count) = self.way.ends, self.schedule.ending(t)
+            ends, (ending, count) = self.direction.ends, self.schedule.ending(t)
             tables = self.columns(t)[ending], self.totals[ending]
-            self.device.launch("end_sums", count * ends.ends, *ends, self.way.machine.states, count, *tables)
+            self.device.launch(
+                "end_sums", count * ends.ends, *ends, self.direction.machine.states, count, *tables
+            )
         return self
 
     def backward(self) -> Iterator[int]:
@@ -46,7 +50,7 @@ class Pass:
 
     def _fill(self, t: int, previous: int, going: int) -> None:
         """The first `going` inputs come from the previous position, and the others begin at t."""
-        launch, (machine, levels, initial, _), schedule = self.device.launch, self.way, self.schedule
+        launch, (machine, levels, initial, _), schedule = self.device.launch, self.direction, self.schedule
         inputs, columns = schedule.inputs[t], self.columns(t)
         launch("open_columns", inputs * machine.states, machine.states, going, inputs, initial, columns)
         if going:
@@ -59,7 +63,7 @@ class Pass:
 
 def count(alpha: Pass, beta: Pass, epsilons: int, sums: CountSums) -> Array:
     """Run both passes, add the expected counts to `sums`, and return the totals."""
-    device, schedule, (machine, _, _, ends) = alpha.device, alpha.schedule, alpha.way
+    device, schedule, (machine, _, _, ends) = alpha.device, alpha.schedule, alpha.direction
     parts = sums.arcs, sums.finals, sums.entries
     arcs, finals, entries = counts = [device.cupy.zeros(len(part), np.float64) for part in parts]
     totals = alpha.forward().totals

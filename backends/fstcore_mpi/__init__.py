@@ -24,10 +24,10 @@ from fstcore.backend import (
     Status,
     Totals,
 )
+from fstcore.backend.launcher import launched_as
+from fstcore.backend.registry import available_backend, check_options
 from fstcore.errors import BackendError
 from fstcore.fst import Fst
-from fstcore.launcher import launched_as
-from fstcore.registry import available_backend, check_options
 
 _INSTALL = 'in the checkout, pip install ".[mpi]", and pip install mpich if the machine has no MPI of its own'
 

@@ -21,7 +21,7 @@ from mpi4py import MPI
 from fstcore.arrays import CHUNK, Array, starts_of
 from fstcore.backend import Team
 from fstcore.errors import BackendError, FstError
-from fstcore.registry import usable_cores
+from fstcore.limits import usable_cores
 
 T = TypeVar("T")
 

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from fstcore import Fst
-from fstcore.reports.published import MODELS
-from fstcore.reports.results import Run
 from fstcore_bench import workloads
 from fstcore_bench.machine import hardware, versions
 from fstcore_bench.plans import ORACLES, Plan, plan_for, plan_for_own
+from fstcore_bench.reports.published import MODELS
+from fstcore_bench.reports.results import Run
 from fstcore_bench.timing import measure
 from fstcore_bench.workloads import Missing, Workload
 from fstcore_cuda.profiles import PROFILES

@@ -10,7 +10,7 @@ import numpy as np
 from fstcore import Decoder
 from fstcore.arrays import Array
 from fstcore.jit import kernel
-from fstcore.registry import usable_cores
+from fstcore.limits import usable_cores
 from fstcore_bench.plans import BACKWARD, COUNTS, CPU, FACTORS, FORWARD, UNSHARED, VITERBI
 from fstcore_bench.workloads import Workload
 from fstcore_cpu.vectors import load, minimum, store
@@ -61,9 +61,9 @@ def limits(workload: Workload) -> list[dict[str, Any]]:
     bandwidth = memory.nbytes / _on_all_cores(lambda core: memory[core].max())
     model = workload.model(factored=True)
     encoder = Decoder(model, "serial").encoder
-    (piece,) = encoder.pieces(encoder.check(workload.inputs()[: VITERBI.count]), 1 << 20)
-    visits = int(piece.steps.best.row_sums(np.diff(model.offsets))[piece.rows].sum())
-    swept = len(piece.rows) * model.num_arcs  # lanes sweep the model's own arcs at each step
+    (part,) = encoder.sub_batches(encoder.check(workload.inputs()[: VITERBI.count]), 1 << 20)
+    visits = int(part.steps.best.row_sums(np.diff(model.offsets))[part.rows].sum())
+    swept = len(part.rows) * model.num_arcs  # lanes sweep the model's own arcs at each step
     least, added = _seconds_an_arc(np.uint16, 16, True), _seconds_an_arc(np.float64, 8, None)
     in_lanes = f"{least * 1e9:.2f} ns for a cached load, add and min of 16 lanes"
     summed = f"{added * 1e9:.2f} ns for a cached load and multiply-add of 8 lanes"

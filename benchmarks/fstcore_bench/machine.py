@@ -8,7 +8,8 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
-from fstcore.registry import backend_status, usable_cores
+from fstcore.backend.registry import backend_status
+from fstcore.limits import usable_cores
 
 _PACKAGES = ("fstcore", "numpy", "numba", "scipy", "mpi4py", "mpich", "pynini", "hmmlearn")
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from fstcore.registry import backend_names
+from fstcore.backend.registry import backend_names
 from fstcore_bench.workloads import GRAMMARS, SPEECH, TAGGING
 
 

@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
-from fstcore.registry import usable_cores
+from fstcore.limits import usable_cores
 from fstcore_bench.plans import Side
 from fstcore_bench.worker import MARK
 from fstcore_bench.workloads import Missing, Workload

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from fstcore.backend import Team
-from fstcore.registry import available_backend
+from fstcore.backend.registry import available_backend
 from fstcore_bench.contenders import Contender, Work, open_side
 from fstcore_bench.plans import Side, Task
 from fstcore_bench.workloads import Missing, Workload

@@ -16,8 +16,8 @@ from fstcore import Decoder, Emissions, Fst, FstError, read, write
 from fstcore.building import build
 from fstcore.formats.lines import read_lines
 from fstcore.operations.compose import flattened
-from fstcore.reports.published import MODELS
-from fstcore.tokens import TextRules
+from fstcore.rules import TextRules
+from fstcore_bench.reports.published import MODELS
 from fstcore_bench.synthetic import parallel_text
 
 #: For each real grammar: its file, its symbol table and its kind of tokens.
@@ -103,7 +103,7 @@ def save(folder: Path, name: str, fst: Fst, inputs: Any, compose: bool = True) -
     }
     if fst.channel is not None:
         write(fst, folder / "factors.fstc")
-        row_arcs = Decoder(fst, "serial").encoder.front.for_strings.raw.row_sums(np.diff(fst.offsets))
+        row_arcs = Decoder(fst, "serial").encoder.input_side.for_strings.raw.row_sums(np.diff(fst.offsets))
         facts |= {
             "arcs": int(row_arcs.sum()) + fst.num_epsilons,
             "factor_arcs": fst.num_arcs + fst.channel.num_arcs,

@@ -3,11 +3,11 @@
 from dataclasses import asdict, replace
 from typing import Any
 
-from fstcore.reports.published import MODELS
 from fstcore_bench import plans, workloads
 from fstcore_bench.contenders import open_side
 from fstcore_bench.plans import Side, Task, backend
 from fstcore_bench.remote import Remote
+from fstcore_bench.reports.published import MODELS
 from fstcore_bench.workloads import Missing, Workload
 
 SIZES = [f"{text}-{size}" for text in ("europarl", "synthetic") for size in MODELS]

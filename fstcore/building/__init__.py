@@ -10,7 +10,7 @@ from fstcore.building.table import count_links, fill_to_size, translation_table
 from fstcore.errors import FstError
 from fstcore.formats.files import FilePath
 from fstcore.fst import Fst
-from fstcore.tokens import TextRules
+from fstcore.rules import TextRules
 
 
 def build(

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fstcore.arrays import Array, starts_of
+from fstcore.decoding.tokens import Tokenizer
 from fstcore.errors import FstError
 from fstcore.progress import progress_bar
 from fstcore.symbols import EPSILON, SymbolTable
-from fstcore.tokens import Tokenizer
 
 UNKNOWN = "<unk>"
 

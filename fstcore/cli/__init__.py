@@ -13,24 +13,27 @@ from typing import NoReturn
 import click
 
 from fstcore import __version__
+from fstcore.backend.launcher import launched_as
+from fstcore.backend.registry import plug_ins
 from fstcore.errors import FstError, printable
-from fstcore.launcher import launched_as
 
-_COMMANDS = (
-    *("decode", "score", "build", "train", "compose", "convert"),
-    *("info", "draw", "backends", "compare", "demo"),
-)
+_COMMANDS = ("decode", "score", "build", "train", "compose", "convert", "info", "draw", "backends", "demo")
 _DISTRIBUTED = ("decode", "score", "train")
 
 log = logging.getLogger("fstcore")
 
 
 class _Commands(click.Group):
+    """The commands of this package, and those that others add by entry point."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_COMMANDS)
+        return [*_COMMANDS, *plug_ins("fstcore.commands")]
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return importlib.import_module(f"fstcore.cli.{cmd_name}").command if cmd_name in _COMMANDS else None
+        if cmd_name in _COMMANDS:
+            return importlib.import_module(f"fstcore.cli.{cmd_name}").command
+        point = plug_ins("fstcore.commands").get(cmd_name)
+        return None if point is None else point.load()
 
 
 @click.group(

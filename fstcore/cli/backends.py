@@ -4,9 +4,9 @@ from contextlib import suppress
 import click
 
 from fstcore.backend import ALGORITHMS, FEATURES
+from fstcore.backend.registry import AUTOMATIC, backend_class, backend_names, backend_status
 from fstcore.cli.options import json_option
 from fstcore.errors import BackendError
-from fstcore.registry import AUTOMATIC, backend_class, backend_names, backend_status
 
 
 @click.command("backends")

@@ -8,7 +8,7 @@ from fstcore.errors import FormatError
 from fstcore.formats import write
 from fstcore.operations.compose import flattened
 from fstcore.operations.invert import invert
-from fstcore.tokens import TextRules
+from fstcore.rules import TextRules
 
 
 @click.command("convert")

@@ -3,8 +3,8 @@ from typing import Any
 
 import click
 
+from fstcore.backend.epsilon import Epsilons
 from fstcore.cli.options import json_option, model_options, open_model
-from fstcore.epsilon import Epsilons
 from fstcore.errors import printable
 from fstcore.fst import Fst
 

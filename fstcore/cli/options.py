@@ -8,13 +8,13 @@ from typing import Any
 import click
 
 from fstcore.backend import Team
+from fstcore.backend.launcher import launched_as
+from fstcore.backend.registry import available_backend
 from fstcore.decoding.decoder import Decoder
 from fstcore.errors import BackendError
 from fstcore.formats import FORMATS, read
 from fstcore.fst import Fst
-from fstcore.launcher import launched_as
-from fstcore.registry import available_backend
-from fstcore.tokens import TOKEN_KINDS, TextRules
+from fstcore.rules import TOKEN_KINDS, TextRules
 
 Decorator = Callable[[Any], Any]
 Options = dict[str, Any]

@@ -8,17 +8,17 @@ import numpy as np
 
 from fstcore.arrays import Array, starts_of
 from fstcore.backend import Backend, BestPaths, CountSums
-from fstcore.decoding.encoding import Encoder, Input, Piece
+from fstcore.backend.epsilon import Epsilons
+from fstcore.backend.registry import available_backend, check_options, name_of
+from fstcore.backend.trellis import Trellis
+from fstcore.decoding.encoding import Encoder, Input, SubBatch
 from fstcore.decoding.paths import DIVERGENT_CYCLE, NEGATIVE_CYCLE, PathWriter
 from fstcore.decoding.results import Counts, Path
-from fstcore.decoding.steps import Front
-from fstcore.epsilon import Epsilons
+from fstcore.decoding.steps import InputSide
 from fstcore.errors import BackendError, CycleError, FstError
 from fstcore.formats import as_fst
 from fstcore.fst import Fst
 from fstcore.limits import MAX_NBEST, MAX_TABLE_CELLS
-from fstcore.registry import available_backend, check_options, name_of
-from fstcore.trellis import Trellis
 
 
 class Decoder:
@@ -53,8 +53,8 @@ class Decoder:
         rules = replace(
             rules, tokens=tokens or rules.tokens, unknown=rules.unknown if unknown is None else unknown
         )
-        self._front = Front(model, self.channel)
-        self.encoder = Encoder(self._front, rules)
+        self.input_side = InputSide(model, self.channel)
+        self.encoder = Encoder(self.input_side, rules)
         self._writer = PathWriter(self.encoder)
         epsilons = Epsilons(model)
         self.backend = chosen(model, epsilons, threads, **options)
@@ -76,8 +76,8 @@ class Decoder:
         """Return the best path of each input."""
         given, items = self._check(inputs, "viterbi")
         paths: list[Any] = [None] * len(items)
-        for piece in self._pieces(items, "viterbi"):
-            batch = piece.batch(piece.steps.best)
+        for part in self._sub_batches(items, "viterbi"):
+            batch = part.batch(part.steps.best)
             best = self.backend.viterbi(batch)
             found = np.isfinite(best.costs)
             if found.any():
@@ -88,7 +88,7 @@ class Decoder:
                 )
                 written = iter(self._writer.write(starts, flat, step_costs))
             for index, cost, reached in zip(
-                piece.indices, best.costs.tolist(), best.reached.tolist(), strict=True
+                part.indices, best.costs.tolist(), best.reached.tolist(), strict=True
             ):
                 if cost == np.inf:
                     paths[index] = Path(
@@ -112,8 +112,8 @@ class Decoder:
         """Return the same totals as `forward`, computed from right to left."""
         _, items = self._check(inputs, "backward")
         costs = np.empty(len(items))
-        for piece in self._pieces(items, "backward"):
-            costs[piece.indices] = self.backend.backward(piece.batch(piece.steps.summed)) + self._shift(piece)
+        for part in self._sub_batches(items, "backward"):
+            costs[part.indices] = self.backend.backward(part.batch(part.steps.summed)) + self._shift(part)
         _raise_for_cycles(costs, DIVERGENT_CYCLE, costs)
         return costs
 
@@ -132,9 +132,9 @@ class Decoder:
         costs = np.empty(len(items))
         channel = None if self.channel is None else np.zeros(self.channel.num_arcs)
         sums = self._blank_sums()
-        for piece, raw_counts in self._count(items, sums, costs):
-            if channel is not None and piece.steps.channel_arc is not None:
-                channel += np.bincount(piece.steps.channel_arc, raw_counts, len(channel))
+        for part, raw_counts in self._count(items, sums, costs):
+            if channel is not None and part.steps.channel_arc is not None:
+                channel += np.bincount(part.steps.channel_arc, raw_counts, len(channel))
         counts = Counts(sums.arcs, sums.finals[self.fst.final_states], costs, channel)
         _raise_for_cycles(costs, DIVERGENT_CYCLE, counts)
         return counts
@@ -149,14 +149,14 @@ class Decoder:
             raise FstError("posteriors need Emissions or confusion networks; a string's labels are certain")
         costs = np.zeros(len(items))
         results: list[Array] = [np.zeros(0)] * len(items)
-        for piece, flat in self._count(items, self._blank_sums(), costs):
-            if isinstance(items[piece.indices[0]], list):
+        for part, flat in self._count(items, self._blank_sums(), costs):
+            if isinstance(items[part.indices[0]], list):
                 continue
-            cuts = starts_of([items[index].costs.size for index in piece.indices])
-            if piece.steps.given is not None:
-                flat = np.bincount(piece.steps.given, flat, cuts[-1]).astype(np.float64)
-            for index, part in zip(piece.indices, np.split(flat, cuts[1:-1]), strict=True):
-                results[index] = part.reshape(items[index].costs.shape)
+            cuts = starts_of([items[index].costs.size for index in part.indices])
+            if part.steps.given is not None:
+                flat = np.bincount(part.steps.given, flat, cuts[-1]).astype(np.float64)
+            for index, own in zip(part.indices, np.split(flat, cuts[1:-1]), strict=True):
+                results[index] = own.reshape(items[index].costs.shape)
         _raise_for_cycles(costs, DIVERGENT_CYCLE, results)
         return results
 
@@ -167,17 +167,21 @@ class Decoder:
         given, items = self._check(inputs, "nbest")
 
         def search(index: int) -> list[Path]:
-            (piece,) = self._pieces([items[index]], "nbest")
-            raw, rows = piece.steps.raw, piece.rows
+            (part,) = self._sub_batches([items[index]], "nbest")
+            raw, rows = part.steps.raw, part.rows
             trellis = Trellis(
-                self._front.model, raw, rows, self.backend.columns(piece.steps.best, rows, "best")
+                self.input_side.model, raw, rows, self.backend.columns(part.steps.best, rows, "best")
             )
             if trellis.cost == -np.inf:
                 return [Path(-np.inf, None, [], [], NEGATIVE_CYCLE)]
-            ways = trellis.best(n, distinct)
-            arcs = np.array([arc for way in ways for arc in way.arcs], np.int64)
-            step_costs = np.array([raw.cost[way.entries].sum() for way in ways]) + raw.shift[rows].sum()
-            paths = self._writer.write(starts_of([len(way.arcs) for way in ways]), arcs, step_costs)
+            found = trellis.best(n, distinct)
+            arcs = np.array([arc for arc_path in found for arc in arc_path.arcs], np.int64)
+            step_costs = (
+                np.array([raw.cost[arc_path.entries].sum() for arc_path in found]) + raw.shift[rows].sum()
+            )
+            paths = self._writer.write(
+                starts_of([len(arc_path.arcs) for arc_path in found]), arcs, step_costs
+            )
             return [self._writer.copy_unknown(path, given[index], items[index]) for path in paths]
 
         lists = self.backend.team.map(search, [len(item) + 1 for item in items])
@@ -200,44 +204,42 @@ class Decoder:
             self.require("emissions")
         return list(given), items
 
-    def _pieces(self, items: list[Any], algorithm: str) -> Iterator[Piece]:
-        return self.encoder.pieces(items, self.backend.max_positions(algorithm))
+    def _sub_batches(self, items: list[Any], algorithm: str) -> Iterator[SubBatch]:
+        return self.encoder.sub_batches(items, self.backend.max_positions(algorithm))
 
-    def _shift(self, piece: Piece) -> Array:
-        sets = piece.steps.summed
-        return piece.batch(sets).input_sums(sets.shift) + self._front.stop_cost
+    def _shift(self, part: SubBatch) -> Array:
+        sets = part.steps.summed
+        return part.batch(sets).input_sums(sets.shift) + self.input_side.stop_cost
 
     def _forward(self, items: list[Any]) -> tuple[Array, Array]:
         costs, reached = np.empty(len(items)), np.empty(len(items), np.int64)
-        for piece in self._pieces(items, "forward"):
-            totals = self.backend.forward(piece.batch(piece.steps.summed))
-            costs[piece.indices], reached[piece.indices] = totals.costs + self._shift(piece), totals.reached
+        for part in self._sub_batches(items, "forward"):
+            totals = self.backend.forward(part.batch(part.steps.summed))
+            costs[part.indices], reached[part.indices] = totals.costs + self._shift(part), totals.reached
         return costs, reached
 
     def _blank_sums(self) -> CountSums:
-        return CountSums(np.zeros(self.fst.num_arcs), np.zeros(self._front.model.num_states), np.zeros(0))
+        return CountSums(np.zeros(self.fst.num_arcs), np.zeros(self.input_side.model.num_states), np.zeros(0))
 
-    def _count(self, items: list[Any], sums: CountSums, costs: Array) -> Iterator[tuple[Piece, Array]]:
-        """Add to `sums` and fill `costs`, yielding each piece with the counts of its raw entries."""
-        for piece in self._pieces(items, "counts"):
-            sums.entries = np.zeros(len(piece.steps.summed.slot))
-            costs[piece.indices] = self.backend.counts(piece.batch(piece.steps.summed), sums) + self._shift(
-                piece
-            )
-            yield piece, piece.steps.raw_counts(sums.entries)
+    def _count(self, items: list[Any], sums: CountSums, costs: Array) -> Iterator[tuple[SubBatch, Array]]:
+        """Add to `sums` and fill `costs`, yielding each part with the counts of its raw entries."""
+        for part in self._sub_batches(items, "counts"):
+            sums.entries = np.zeros(len(part.steps.summed.slot))
+            costs[part.indices] = self.backend.counts(part.batch(part.steps.summed), sums) + self._shift(part)
+            yield part, part.steps.raw_counts(sums.entries)
 
     def _table(self, given: Input, kind: str) -> Array:
         _, items = self._check([given], "tables")
-        states = self._front.model.num_states
+        states = self.input_side.model.num_states
         if (len(items[0]) + 1) * states > MAX_TABLE_CELLS:
             raise FstError(
                 f"a table of {len(items[0]) + 1} x {states} costs is past the limit of {MAX_TABLE_CELLS}"
             )
-        (piece,) = self._pieces(items, "tables")
-        sets = piece.steps.summed
-        table = np.array([column.dense(states) for column in self.backend.columns(sets, piece.rows, kind)])
-        shift = np.concatenate([[0.0], sets.shift[piece.rows].cumsum()])
-        shift = shift if kind == "forward" else shift[-1] - shift + self._front.stop_cost
+        (part,) = self._sub_batches(items, "tables")
+        sets = part.steps.summed
+        table = np.array([column.dense(states) for column in self.backend.columns(sets, part.rows, kind)])
+        shift = np.concatenate([[0.0], sets.shift[part.rows].cumsum()])
+        shift = shift if kind == "forward" else shift[-1] - shift + self.input_side.stop_cost
         return (table + shift[:, None])[:, : self.fst.num_states]
 
 

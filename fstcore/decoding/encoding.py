@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from fstcore.arrays import Array, frozen, split_by_size, starts_of
-from fstcore.batch import Batch, LabelSets
+from fstcore.backend.batch import Batch, LabelSets
 from fstcore.decoding.emissions import ConfusionNetwork, Emissions
-from fstcore.decoding.steps import Front, Steps
+from fstcore.decoding.steps import InputSide, Steps
+from fstcore.decoding.tokens import Tokenizer
 from fstcore.errors import FstError, quoted
 from fstcore.limits import MAX_LABEL
-from fstcore.tokens import TextRules, Tokenizer
+from fstcore.rules import TextRules
 
 Input = (
     str | Sequence[str] | Sequence[int] | Sequence[Mapping[Any, float]] | Array | Emissions | ConfusionNetwork
@@ -24,7 +25,7 @@ _MAX_ENTRIES = 1 << 24
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class SubBatch:
     """Some inputs of one kind, ready for a backend."""
 
     indices: list[int]  # where they stand in the caller's list
@@ -37,13 +38,16 @@ class Piece:
 
 
 class Encoder:
-    def __init__(self, front: Front, rules: TextRules) -> None:
-        self.front, self.rules = front, rules
-        self.tokenizer = Tokenizer(front.reader.isymbols, rules.tokens)
-        self._empty_row = len(front.reader.labels)
+    def __init__(self, input_side: InputSide, rules: TextRules) -> None:
+        self.input_side, self.rules = input_side, rules
+        self.front = input_side  # its released name
+        self.tokenizer = Tokenizer(input_side.reader.isymbols, rules.tokens)
+        self._empty_row = len(input_side.reader.labels)
         self._unknown_row = self._empty_row
         if rules.unknown is not None:
-            self._unknown_row = int(front.reader.slots(np.array([self.tokenizer.stand_in(rules.unknown)]))[0])
+            self._unknown_row = int(
+                input_side.reader.slots(np.array([self.tokenizer.stand_in(rules.unknown)]))[0]
+            )
             if self._unknown_row < 0:
                 raise FstError(f"no arc of the model reads the unknown-word symbol {quoted(rules.unknown)}")
 
@@ -61,7 +65,7 @@ class Encoder:
                 raise FstError(f"inputs[{len(items)}]: {error}") from None
         return items
 
-    def pieces(self, items: list[Any], max_positions: int) -> Iterator[Piece]:
+    def sub_batches(self, items: list[Any], max_positions: int) -> Iterator[SubBatch]:
         kinds: dict[object, list[int]] = {}
         for index, item in enumerate(items):
             kinds.setdefault(item.costs.shape[1] if isinstance(item, Emissions) else type(item), []).append(
@@ -76,9 +80,11 @@ class Encoder:
             positions = starts_of([len(items[index]) + 1 for index in indices])
             for first, last in split_by_size(positions, limit):
                 starts = frozen(positions[first : last + 1] - positions[first] - np.arange(last - first + 1))
-                yield self._piece(
+                yield self._sub_batch(
                     indices[first:last], [items[index] for index in indices[first:last]], starts
                 )
+
+    pieces = sub_batches  # its released name
 
     def tokens(self, item: Input) -> list[str]:
         """Return the name of each step of a string or a sequence, for messages and for copying."""
@@ -93,10 +99,10 @@ class Encoder:
 
     def unreadable(self, labels: list[int]) -> Array:
         """Return the positions of the labels that no arc reads."""
-        return np.flatnonzero(self.front.reader.slots(np.array(labels, np.int64)) < 0)
+        return np.flatnonzero(self.input_side.reader.slots(np.array(labels, np.int64)) < 0)
 
     def _fan_out(self) -> int:
-        channel = self.front.channel
+        channel = self.input_side.channel
         return 1 if channel is None else channel.num_arcs // max(len(channel.labels), 1) + 1
 
     def check_one(self, item: Any) -> Any:
@@ -105,7 +111,7 @@ class Encoder:
             if self.rules.tokens == "bytes" and "\0" in item:
                 return [label or -1 for label in labels]
         elif isinstance(item, Emissions):
-            needed = int(self.front.reader.labels.max(initial=0))
+            needed = int(self.input_side.reader.labels.max(initial=0))
             if item.costs.shape[1] < needed:
                 raise FstError(
                     f"the emissions have {item.costs.shape[1]} columns, but the model reads labels up to "
@@ -147,21 +153,24 @@ class Encoder:
         return int(token) if 0 <= token <= MAX_LABEL else -1
 
     def _rows(self, labels: Iterable[int], count: int) -> Array:
-        rows = self.front.reader.slots(np.fromiter(labels, np.int32, count))
+        rows = self.input_side.reader.slots(np.fromiter(labels, np.int32, count))
         rows[rows < 0] = self._unknown_row
         return rows
 
-    def _piece(self, indices: list[int], items: list[Any], starts: Array) -> Piece:
+    def _sub_batch(self, indices: list[int], items: list[Any], starts: Array) -> SubBatch:
         if isinstance(items[0], list):
             rows = self._rows(chain.from_iterable(items), int(starts[-1]))
-            return Piece(indices, starts, frozen(rows, np.int64), self.front.for_strings)
+            return SubBatch(indices, starts, frozen(rows, np.int64), self.input_side.for_strings)
         costs = np.concatenate([item.costs for item in items])
         if isinstance(items[0], Emissions):
-            steps = self.front.expand_frames(costs)
+            steps = self.input_side.expand_frames(costs)
         else:
             slots = self._rows(chain.from_iterable(self._labels(item.tokens) for item in items), len(costs))
             slots[slots == self._empty_row] = -1
-            steps = self.front.expand(
+            steps = self.input_side.expand(
                 starts_of([size for item in items for size in item.sizes]), slots, costs
             )
-        return Piece(indices, starts, frozen(np.arange(starts[-1]), np.int64), steps)
+        return SubBatch(indices, starts, frozen(np.arange(starts[-1]), np.int64), steps)
+
+
+Piece = SubBatch  # its released name

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from fstcore.arrays import Array, reduce_runs, starts_of
-from fstcore.batch import LabelSets
+from fstcore.backend.batch import LabelSets
 from fstcore.decoding.encoding import Encoder, Input
 from fstcore.decoding.results import Path
+from fstcore.decoding.tokens import Speller
 from fstcore.errors import quoted
-from fstcore.tokens import Speller
 
 NEGATIVE_CYCLE = "a negative epsilon cycle lies on an accepting path, so there is no best path"
 DIVERGENT_CYCLE = "an epsilon cycle on an accepting path has probability 1 or more, so the total diverges"
@@ -18,7 +18,7 @@ DIVERGENT_CYCLE = "an epsilon cycle on an accepting path has probability 1 or mo
 
 class PathWriter:
     def __init__(self, encoder: Encoder) -> None:
-        self.encoder, self.fst = encoder, encoder.front.model
+        self.encoder, self.fst = encoder, encoder.input_side.model
         self._speller = Speller(self.fst.osymbols, encoder.rules.tokens)
 
     def step_costs(self, starts: Array, arcs: Array, sets: LabelSets, rows: Array) -> Array | float:
@@ -38,7 +38,7 @@ class PathWriter:
         moved = starts[1:] > starts[:-1]
         last[moved] = fst.target[arcs[starts[1:][moved] - 1]]
         costs = reduce_runs(np.add, fst.cost[arcs].astype(np.float64), starts, 0.0)
-        costs += fst.stop_costs[last] + (step_costs + self.encoder.front.stop_cost)
+        costs += fst.stop_costs[last] + (step_costs + self.encoder.input_side.stop_cost)
         olabels = fst.olabel[arcs]
         cuts, label_cuts = starts.tolist(), starts_of(olabels != 0)[starts].tolist()
         arc_list, label_list = arcs.tolist(), olabels[olabels != 0].tolist()

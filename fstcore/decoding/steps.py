@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fstcore.arrays import Array, frozen, owners, ranges, run_starts, stable_order, starts_of
-from fstcore.batch import LabelSets
+from fstcore.backend.batch import LabelSets
 from fstcore.errors import FstError
 from fstcore.fst import Fst
 from fstcore.operations.matching import is_table, relabel_to_match
@@ -51,7 +51,7 @@ class Steps:
         return LabelSets.from_costs(self._runs.searchsorted(raw.starts), raw.slot[first], cost)
 
 
-class Front:
+class InputSide:
     """What reads the input: the channel, or else the model itself."""
 
     def __init__(self, model: Fst, channel: Fst | None) -> None:
@@ -101,3 +101,6 @@ class Front:
             return Steps(LabelSets.from_frames(slots, frames))
         starts = np.arange(len(frames) + 1) * frames.shape[1]
         return self.expand(starts, np.tile(slots, len(frames)), frames.ravel())
+
+
+Front = InputSide  # its released name

@@ -13,7 +13,7 @@ import numpy as np
 
 from fstcore.arrays import Array, frozen
 from fstcore.jit import for_size
-from fstcore.registry import usable_cores
+from fstcore.limits import usable_cores
 
 _PIECE = 1 << 24
 

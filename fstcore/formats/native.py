@@ -14,8 +14,8 @@ from fstcore.arrays import Array, chunks, release, starts_of
 from fstcore.errors import FormatError, FstError
 from fstcore.formats.files import FilePath, atomic_write
 from fstcore.fst import ARRAY_TYPES, Fst
+from fstcore.rules import TextRules
 from fstcore.symbols import SymbolTable
-from fstcore.tokens import TextRules
 
 MAGIC = b"FSTCORE\0"
 VERSION = 1

@@ -6,7 +6,7 @@ from typing import Any
 from fstcore.formats import as_fst
 from fstcore.fst import Fst
 from fstcore.operations.matching import without_channel
-from fstcore.tokens import TextRules
+from fstcore.rules import TextRules
 
 
 def invert(fst: Fst | Any) -> Fst:

@@ -5,7 +5,6 @@ import numpy as np
 from fstcore.arrays import Array
 from fstcore.errors import FstError
 from fstcore.fst import Fst
-from fstcore.tokens import Tokenizer
 
 
 def is_table(fst: Fst) -> bool:
@@ -22,7 +21,7 @@ def relabel_to_match(first: Fst, second: Fst) -> Array:
         return first.olabel
     used, inverse = np.unique(first.olabel, return_inverse=True)
     names = [first.osymbols.name(label) for label in used.tolist()]
-    matched = np.array(Tokenizer(second.isymbols, "words").label(names), np.int32)
+    matched = np.array(list(map(second.isymbols.find, names)), np.int32)
     matched[matched == 0] = -1  # a real symbol is never the other side's epsilon
     matched[used == 0] = 0
     return matched[inverse]

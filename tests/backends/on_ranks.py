@@ -5,7 +5,7 @@ import pytest
 from mpi4py import MPI
 
 from fstcore import BackendError, Decoder, train
-from fstcore.registry import usable_cores
+from fstcore.limits import usable_cores
 from fstcore.testing import Conformance
 from fstcore.testing.machines import from_rows, random_machine, random_strings
 from fstcore_serial import SerialBackend

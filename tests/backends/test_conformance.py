@@ -2,7 +2,7 @@
 
 import pytest
 
-from fstcore.registry import backend_status
+from fstcore.backend.registry import backend_status
 from fstcore.testing import Conformance
 from tests.backends.real_data import RealData
 

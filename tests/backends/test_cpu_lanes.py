@@ -8,8 +8,8 @@ import pytest
 from fstcore import Decoder, Emissions, Fst
 from fstcore.testing import Conformance
 from fstcore.testing.machines import LABELS, from_rows, random_machine, random_strings
-from fstcore_cpu.sweep import paths
-from fstcore_cpu.sweep.totals import Summing
+from fstcore_cpu.sweep import viterbi as paths
+from fstcore_cpu.sweep.sums import Summing
 
 
 @pytest.mark.parametrize(

@@ -99,7 +99,7 @@ def test_an_exception_on_one_rank_ends_the_command(model, place, split):
     code = f"""
         from unittest.mock import patch
         from fstcore.cli import main
-        from fstcore.launcher import launched_as
+        from fstcore.backend.launcher import launched_as
         if launched_as()[0] == 1:
             patch("{place}", side_effect=RuntimeError("broken")).start()
         main()

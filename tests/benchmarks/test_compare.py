@@ -10,10 +10,10 @@ from pathlib import Path
 import pytest
 
 from fstcore import FormatError, build, read
-from fstcore.reports.published import MODELS
-from fstcore.reports.results import contests, read_results
 from fstcore_bench import plans, workloads
 from fstcore_bench.plans import Task, backend
+from fstcore_bench.reports.published import MODELS
+from fstcore_bench.reports.results import contests, read_results
 from fstcore_bench.synthetic import parallel_text
 from fstcore_bench.timing import measure
 from tests import needs
@@ -57,7 +57,7 @@ def plug_ins(tmp_path, file, monkeypatch):
     file(PLUG_INS, "faulty.py")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     monkeypatch.setattr(plans, "backend_names", lambda: ["wrong", "crashing", "serial"])
-    monkeypatch.setattr("fstcore.cli.compare.backend_class", lambda name: None)
+    monkeypatch.setattr("fstcore_bench.command.backend_class", lambda name: None)
 
 
 def test_a_wrong_backend_is_flagged_and_not_ranked_and_the_rest_go_on(

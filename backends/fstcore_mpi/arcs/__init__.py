@@ -3,8 +3,7 @@
 from fstcore.arrays import Array
 from fstcore.backend import Backend, Batch, BestPaths, CountSums, Epsilons, Totals, completed
 from fstcore.fst import Fst
-from fstcore_cpu.sweep.graph import build_graph
-from fstcore_cpu.workers import Worker
+from fstcore_cpu.for_ranks import Worker, build_graph
 from fstcore_mpi.arcs.best import viterbi
 from fstcore_mpi.arcs.share import Share
 from fstcore_mpi.arcs.sums import SplitSumming

@@ -12,24 +12,21 @@ from mpi4py import MPI
 from fstcore.arrays import Array, starts_of
 from fstcore.backend import Batch, BestPaths
 from fstcore.jit import inline, kernel
-from fstcore_cpu.steps import Sets
-from fstcore_cpu.sweep.best import Candidates, Trail, relax, settle, trace
-from fstcore_cpu.sweep.graph import Graph
-from fstcore_cpu.workers import Worker
-from fstcore_mpi.arcs.share import Share, convoys
+from fstcore_cpu.for_ranks import BackPointers, Candidates, Graph, Sets, Worker, relax, settle, trace
+from fstcore_mpi.arcs.share import Share, input_groups
 from fstcore_mpi.team import MpiTeam
 
-_TRAIL_ITEMS = 1 << 26
+_MOST_POINTERS = 1 << 26
 
 
-class _Convoy(NamedTuple):
-    """Inputs, longest first, with their trails end to end and the places for their results."""
+class _InputGroup(NamedTuple):
+    """Inputs, longest first, with their back-pointers end to end and the places for their results."""
 
     starts: Array
     rows: Array
     joint: Array  # for each step
-    trail: Trail
-    trail_starts: Array
+    pointers: BackPointers
+    pointer_starts: Array
     costs: Array
     reached: Array
     arcs: Array  # each path from last to first, placed as its input's steps are
@@ -54,7 +51,7 @@ def _advance(
     graphs: tuple[Graph, Graph, Graph],
     to_machine: Array,
     sets: Sets,
-    convoy: _Convoy,
+    group: _InputGroup,
     t: int,
     arrived: _Message,
     leaving: _Message,
@@ -62,18 +59,20 @@ def _advance(
 ) -> None:
     """Settle position t of each input, and then relax its next step or trace its path."""
     for i in range(len(arrived.firsts)):
-        first, last = convoy.starts[i], convoy.starts[i + 1]
-        rows, low, whole = convoy.rows[first:last], convoy.trail_starts[i], graphs[2]
-        trail = Trail(convoy.trail.states[low:], convoy.trail.arcs[low:], convoy.trail.ends[first + 2 * i :])
-        found = _candidates(arrived, t > 0 and convoy.joint[first + t - 1], i)
-        if convoy.reached[i] < t - 1 or not settle(whole, sets, rows, t, found, scores, trail):
+        first, last = group.starts[i], group.starts[i + 1]
+        rows, low, whole = group.rows[first:last], group.pointer_starts[i], graphs[2]
+        pointers = BackPointers(
+            group.pointers.states[low:], group.pointers.arcs[low:], group.pointers.ends[first + 2 * i :]
+        )
+        found = _candidates(arrived, t > 0 and group.joint[first + t - 1], i)
+        if group.reached[i] < t - 1 or not settle(whole, sets, rows, t, found, scores, pointers):
             continue
-        convoy.reached[i] = t
+        group.reached[i] = t
         if t == len(rows):
-            convoy.costs[i] = trace(whole, scores, trail, t, convoy.arcs[first:last])[0]
+            group.costs[i] = trace(whole, scores, pointers, t, group.arcs[first:last])[0]
             continue
-        graph = graphs[1] if convoy.joint[first + t] else graphs[0]
-        found, at = _candidates(leaving, convoy.joint[first + t], i), 0
+        graph = graphs[1] if group.joint[first + t] else graphs[0]
+        found, at = _candidates(leaving, group.joint[first + t], i), 0
         relax(graph, sets, rows[t], scores, found)
         for slot in sets.slot[sets.starts[rows[t]] : sets.starts[rows[t] + 1]]:
             at -= graph.of_slot[slot]
@@ -85,18 +84,20 @@ def _advance(
 
 def viterbi(share: Share, team: MpiTeam, worker: Worker, batch: Batch) -> BestPaths:
     paths, rows = BestPaths.blank(len(batch)), share.rows(batch.sets)
-    for inputs in convoys(batch, _TRAIL_ITEMS // (int(rows.groups[batch.rows].max(initial=0)) + 1)):
+    for inputs in input_groups(batch, _MOST_POINTERS // (int(rows.groups[batch.rows].max(initial=0)) + 1)):
         paths.put(inputs, _decode(share, team, worker, batch.take(inputs)))
     return paths
 
 
 def _decode(share: Share, team: MpiTeam, worker: Worker, batch: Batch) -> BestPaths:
     size, (groups, joint), lengths = len(batch), share.rows(batch.sets), batch.lengths
-    trail_starts = starts_of(batch.input_sums(groups) + 1)
-    states, arcs = (worker.array(name, int(trail_starts[-1]), np.uint32) for name in ("states", "arcs"))
-    trail = Trail(states, arcs, np.zeros(len(batch.rows) + 2 * size, np.int64))
+    pointer_starts = starts_of(batch.input_sums(groups) + 1)
+    states, arcs = (worker.array(name, int(pointer_starts[-1]), np.uint32) for name in ("states", "arcs"))
+    pointers = BackPointers(states, arcs, np.zeros(len(batch.rows) + 2 * size, np.int64))
     paths, path_arcs = BestPaths.blank(size), np.zeros(len(batch.rows), np.int64)
-    convoy = _Convoy(batch.starts, batch.rows, joint[batch.rows], trail, trail_starts, *paths[:2], path_arcs)
+    group = _InputGroup(
+        batch.starts, batch.rows, joint[batch.rows], pointers, pointer_starts, *paths[:2], path_arcs
+    )
     graphs, sets = (share.alone, share.joint, share.whole), Sets.of(batch.sets)
     scores = worker.array("scores", share.fst.num_states, np.float64)
 
@@ -114,7 +115,7 @@ def _decode(share: Share, team: MpiTeam, worker: Worker, batch: Batch) -> BestPa
     for t in range(int(lengths[0]) + 1):
         rows = batch.rows[batch.starts[:-1][lengths > t] + t]
         words, leaving = message(t, groups[rows], joint[rows])
-        _advance(graphs, share.to_machine, sets, convoy, t, arrived, leaving, scores)
+        _advance(graphs, share.to_machine, sets, group, t, arrived, leaving, scores)
         if len(words):
             team.reduce(words, MPI.BOR)
         arrived = leaving

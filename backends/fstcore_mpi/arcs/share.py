@@ -9,7 +9,7 @@ import numpy as np
 from fstcore.arrays import Array, chunks, frozen, ranges, starts_of
 from fstcore.backend import Batch, LabelSets
 from fstcore.fst import Fst
-from fstcore_cpu.sweep.graph import Graph
+from fstcore_cpu.for_ranks import Graph
 
 # More inputs in a message would save little waiting, and the message would leave the cache.
 _INPUTS_A_MESSAGE = 32
@@ -84,7 +84,7 @@ class Share:
         return frozen(own)
 
 
-def convoys(batch: Batch, most_positions: int) -> Iterator[Array]:
+def input_groups(batch: Batch, most_positions: int) -> Iterator[Array]:
     """Yield the inputs that travel in the same messages: a few of similar length, longest first."""
     order, first = np.argsort(-batch.lengths, kind="stable"), 0
     while first < len(order):

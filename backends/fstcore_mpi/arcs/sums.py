@@ -7,17 +7,31 @@ import numpy as np
 from fstcore.arrays import Array, starts_of
 from fstcore.backend import Batch, CountSums
 from fstcore.jit import kernel
-from fstcore_cpu.steps import Sets
-from fstcore_cpu.sweep import sums as passes
-from fstcore_cpu.sweep.counts import Counts, open_counts, push_counts
-from fstcore_cpu.sweep.graph import Graph
-from fstcore_cpu.sweep.probabilities import Probabilities
-from fstcore_cpu.sweep.sums import LANE_ROWS, MOVED, TOTAL, Pass, Results
-from fstcore_cpu.sweep.tiles import Tile, blank_block, lay_out
-from fstcore_cpu.sweep.totals import Judge, Summing, blank_results
-from fstcore_cpu.sweep.work import HISTORY_BYTES, Work
-from fstcore_cpu.workers import Worker, Workers
-from fstcore_mpi.arcs.share import Share, convoys
+from fstcore_cpu.for_ranks import (
+    HISTORY_BYTES,
+    LANE_ROWS,
+    MOVED,
+    TOTAL,
+    Counts,
+    Graph,
+    Judge,
+    Pass,
+    Probabilities,
+    Results,
+    Sets,
+    Summing,
+    Tile,
+    Work,
+    Worker,
+    Workers,
+    blank_block,
+    blank_results,
+    lay_out,
+    open_counts,
+    passes,
+    push_counts,
+)
+from fstcore_mpi.arcs.share import Share, input_groups
 from fstcore_mpi.team import MpiTeam
 
 _pull, _close_forward, _push, _close_backward, _open_counts, _push_counts = (
@@ -66,7 +80,7 @@ class SplitSumming(Summing):
                 np.zeros(len(model.graph.weight)), *map(np.zeros_like, (sums.finals, sums.entries))
             )
         )
-        for indices in convoys(batch, 1 << 62 if sums is None else HISTORY_BYTES // (8 * states)):
+        for indices in input_groups(batch, 1 << 62 if sums is None else HISTORY_BYTES // (8 * states)):
             inputs = []
             for i in indices.tolist():
                 (tile,) = lay_out(batch.take(np.array([i])), 1, 1, 1)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from fstcore import BackendError, Decoder, train
+from fstcore.backend.registry import backend_status
 from fstcore.decoding.encoding import Encoder
 from fstcore.errors import despite_cycles
-from fstcore.registry import backend_status
 from fstcore_bench.contenders import Contender, Work
 from fstcore_bench.plans import Side, Task
 from fstcore_bench.workloads import Missing, Workload

@@ -1,4 +1,4 @@
-"""The protocol that backends implement. docs/backends.md shows how to write one.
+"""The protocol that backends implement.
 
 A backend holds numerical passes and nothing else. It gets a checked `Fst` with at least one state, and
 batches whose indices are in range. A cost of inf means no path, and -inf means that an epsilon cycle on
@@ -14,26 +14,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from fstcore.arrays import Array, starts_of
-from fstcore.batch import Batch, LabelSets
-from fstcore.epsilon import Epsilons
+from fstcore.backend.batch import Batch, LabelSets
+from fstcore.backend.epsilon import Epsilons
+from fstcore.backend.trellis import Column, Trellis
 from fstcore.fst import Fst
-from fstcore.trellis import Column, Trellis
-
-__all__ = [
-    "ALGORITHMS",
-    "FEATURES",
-    "Backend",
-    "Batch",
-    "BestPaths",
-    "Column",
-    "CountSums",
-    "Epsilons",
-    "LabelSets",
-    "Status",
-    "Team",
-    "Totals",
-    "completed",
-]
 
 T = TypeVar("T")
 

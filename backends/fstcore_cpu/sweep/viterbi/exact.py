@@ -17,7 +17,7 @@ from fstcore_cpu.vectors import is_set
 _ONE, _TWO, _THREE, _FOUR, _BLOCK = map(np.uint64, (1, 2, 3, 4, 8))
 
 
-class Trail(NamedTuple):
+class BackPointers(NamedTuple):
     """Every improvement of a state, in order. A state's last one at a position is its back-pointer."""
 
     states: Array
@@ -81,8 +81,8 @@ def relax(graph: Graph, sets: Sets, row: int, scores: Array, found: Candidates) 
 
 
 @inline
-def _improve(scores: Array, trail: Trail, size: int, state: Any, cost: float, arc: Any) -> Any:
-    trail.states[np.uint64(size)], trail.arcs[np.uint64(size)] = state, arc
+def _improve(scores: Array, pointers: BackPointers, size: int, state: Any, cost: float, arc: Any) -> Any:
+    pointers.states[np.uint64(size)], pointers.arcs[np.uint64(size)] = state, arc
     better = cost < scores[state]
     scores[state] = min(scores[state], cost)
     return size + better
@@ -90,30 +90,30 @@ def _improve(scores: Array, trail: Trail, size: int, state: Any, cost: float, ar
 
 @inline
 def settle(
-    graph: Graph, sets: Sets, rows: Array, t: int, found: Candidates, scores: Array, trail: Trail
+    graph: Graph, sets: Sets, rows: Array, t: int, found: Candidates, scores: Array, pointers: BackPointers
 ) -> Any:
     """Make `scores` those of position t, and tell whether any state is alive."""
     for state in range(len(scores)):
         scores[state] = np.inf
     if t == 0:
-        size = trail.ends[0] = 0
+        size = pointers.ends[0] = 0
         scores[graph.start] = 0.0
     else:
-        size, at = trail.ends[t], np.uint64(0)
+        size, at = pointers.ends[t], np.uint64(0)
         for entry in range(sets.starts[rows[t - 1]], sets.starts[rows[t - 1] + 1]):
             slot = sets.slot[entry]
             for state in graph.target[graph.of_slot[slot] : graph.of_slot[slot + 1]]:
-                size = _improve(scores, trail, size, state, found.costs[at], found.arcs[at])
+                size = _improve(scores, pointers, size, state, found.costs[at], found.arcs[at])
                 at += _ONE
     for group in graph.epsilons:
         cost, arc = best_arc(graph, scores, group)
-        size = _improve(scores, trail, size, graph.target[group], cost, arc)
-    trail.ends[t + 1] = size
-    return t == 0 or size > trail.ends[t]
+        size = _improve(scores, pointers, size, graph.target[group], cost, arc)
+    pointers.ends[t + 1] = size
+    return t == 0 or size > pointers.ends[t]
 
 
 @inline
-def trace(graph: Graph, scores: Array, trail: Trail, length: int, path: Array) -> tuple[float, int]:
+def trace(graph: Graph, scores: Array, pointers: BackPointers, length: int, path: Array) -> tuple[float, int]:
     """Write the best path's arcs from last to first. Return its cost and how many there are."""
     best, state = np.inf, np.uint32(0)
     for k in range(len(graph.final_states)):
@@ -121,13 +121,13 @@ def trace(graph: Graph, scores: Array, trail: Trail, length: int, path: Array) -
         if cost < best:
             best, state = cost, graph.final_states[k]
     num_epsilons = np.int64(graph.starts[len(graph.epsilons)])
-    at, size = trail.ends[length + 1] - 1, 0
+    at, size = pointers.ends[length + 1] - 1, 0
     while at >= 0 and best < np.inf:
-        if trail.states[np.uint64(at)] == state:
-            arc = path[size] = trail.arcs[at]
+        if pointers.states[np.uint64(at)] == state:
+            arc = path[size] = pointers.arcs[at]
             state, size = graph.source[arc], size + 1
             if arc >= num_epsilons:
-                at, length = trail.ends[length], length - 1
+                at, length = pointers.ends[length], length - 1
         at -= 1
     return best, size
 
@@ -139,7 +139,7 @@ def viterbi(
     rows: Array,
     scores: Array,
     found: Candidates,
-    trail: Trail,
+    pointers: BackPointers,
     path: Array,
     stop: Array,
 ) -> tuple[float, int]:
@@ -147,7 +147,7 @@ def viterbi(
     for t in range(len(rows) + 1):
         if t:
             relax(graph, sets, rows[t - 1], scores, found)
-        if not settle(graph, sets, rows, t, found, scores, trail) or is_set(stop):
+        if not settle(graph, sets, rows, t, found, scores, pointers) or is_set(stop):
             return np.inf, t - 1
-    cost, size = trace(graph, scores, trail, len(rows), path)
+    cost, size = trace(graph, scores, pointers, len(rows), path)
     return cost, size if cost < np.inf else len(rows)

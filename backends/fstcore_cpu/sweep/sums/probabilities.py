@@ -10,9 +10,9 @@ from fstcore.backend import Batch, LabelSets
 from fstcore.fst import Fst
 from fstcore.jit import kernel
 from fstcore_cpu.steps import Sets
-from fstcore_cpu.sweep.arranged import Arranged, arrange
 from fstcore_cpu.sweep.graph import Graph
-from fstcore_cpu.sweep.sums import TINY
+from fstcore_cpu.sweep.layout import ArcLayout, arc_layout
+from fstcore_cpu.sweep.sums.passes import TINY
 from fstcore_cpu.workers import Worker, Workers
 
 #: A machine of more arcs has the probabilities of a label worked out when the label is first read.
@@ -37,21 +37,21 @@ class Probabilities:
         finals = frozen(self._convert(fst.final_costs, self.final_shift))
         self.graph = graph._replace(weight=frozen(self._weight), final_weights=finals)
         self._sets: WeakKeyDictionary[LabelSets, tuple[Sets, bool]] = WeakKeyDictionary()
-        self._arranged_sets: WeakKeyDictionary[LabelSets, tuple[Sets, Array | slice]] = WeakKeyDictionary()
+        self._layout_sets: WeakKeyDictionary[LabelSets, tuple[Sets, Array | slice]] = WeakKeyDictionary()
 
     @cached_property
-    def arranged(self) -> Arranged:
+    def layout(self) -> ArcLayout:
         """The machine for lanes. It must be small enough to have had all its labels prepared at once."""
-        return arrange(self.graph, self.fst.num_states)
+        return arc_layout(self.graph, self.fst.num_states)
 
     @cached_property
-    def for_frames(self) -> Arranged:
-        return arrange(self.graph, self.fst.num_states, by_source=True)
+    def for_frames(self) -> ArcLayout:
+        return arc_layout(self.graph, self.fst.num_states, by_source=True)
 
-    def arranged_sets(self, sets: LabelSets) -> tuple[Sets, Array | slice]:
-        if sets not in self._arranged_sets:
-            self._arranged_sets[sets] = self.arranged.sets(self._sets[sets][0])
-        return self._arranged_sets[sets]
+    def layout_sets(self, sets: LabelSets) -> tuple[Sets, Array | slice]:
+        if sets not in self._layout_sets:
+            self._layout_sets[sets] = self.layout.sets(self._sets[sets][0])
+        return self._layout_sets[sets]
 
     def prepare(self, batch: Batch) -> tuple[Sets, bool]:
         """Return the batch's sets, and whether any probability that it may meet was put at the floor."""

@@ -3,34 +3,16 @@
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 from fstcore.errors import FstError, quoted
 from fstcore.limits import MAX_LABEL
 from fstcore.symbols import SymbolTable
 
-TOKEN_KINDS = ("words", "chars", "bytes", "text")
-
 _SPACE_NAMES = ("<space>", "<SPACE>")
 _ASCII_WORD = re.compile(r"[^ \t\r\n]+")
 # Models record this rule by the name "text", so it must never change.
 _TEXT_TOKEN = re.compile(r"\d+(?:[.,]\d+)+|\w+(?:-\w+)*'?|\S")
-
-
-@dataclass(frozen=True)
-class TextRules:
-    """How a model wants its input split, and what to do with unseen tokens."""
-
-    tokens: str = "words"
-    unknown: str | None = None  # the input symbol that stands in for unseen tokens
-    copy_unknown: bool = False  # write the unseen token where its arc writes `unknown`
-
-    def __post_init__(self) -> None:
-        if self.tokens not in TOKEN_KINDS:
-            raise FstError(f"tokens={self.tokens!r} is not one of {', '.join(TOKEN_KINDS)}")
-        if not isinstance(self.unknown, str | None):
-            raise FstError(f"unknown={self.unknown!r} is not a symbol; give it as a string")
 
 
 def split_text(line: str) -> list[str]:

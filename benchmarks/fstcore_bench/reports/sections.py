@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from fstcore.reports import published
-from fstcore.reports.document import Plot, Section, as_ratio, as_time
-from fstcore.reports.results import Contest, Run, Timing, contests
+from fstcore_bench.reports import published
+from fstcore_bench.reports.document import Plot, Section, as_ratio, as_time
+from fstcore_bench.reports.results import Contest, Run, Timing, contests
 
 _SUMS = ("forward", "backward", "forward-backward")
 

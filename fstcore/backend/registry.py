@@ -2,11 +2,10 @@
 
 import functools
 import inspect
-import os
 from collections.abc import Mapping
 from importlib.metadata import EntryPoint, entry_points
 
-from fstcore.backend import Backend, Status
+from fstcore.backend.protocol import Backend, Status
 from fstcore.errors import BackendError, quoted
 
 # What "auto" means. A GPU backend takes its place only once it has passed the suite on a real device.
@@ -14,8 +13,12 @@ AUTOMATIC = "cpu"
 
 
 @functools.cache
+def plug_ins(group: str) -> dict[str, EntryPoint]:
+    return {point.name: point for point in entry_points(group=group)}
+
+
 def _entry_points() -> dict[str, EntryPoint]:
-    return {point.name: point for point in entry_points(group="fstcore.backends")}
+    return plug_ins("fstcore.backends")
 
 
 def backend_names() -> list[str]:
@@ -60,8 +63,3 @@ def name_of(backend: str | type[Backend]) -> str:
     if isinstance(backend, str):
         return AUTOMATIC if backend == "auto" else backend
     return backend.__name__
-
-
-def usable_cores() -> int:
-    """Return the number of cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -9,11 +9,11 @@ from fstcore.arrays import Array
 from fstcore.backend import Batch, CountSums, Totals
 from fstcore.fst import Fst
 from fstcore_cpu.steps import Sets
-from fstcore_cpu.sweep import sums as passes
-from fstcore_cpu.sweep.counts import Counts, count, count_by_source
 from fstcore_cpu.sweep.graph import Graph
-from fstcore_cpu.sweep.probabilities import ALL_AT_ONCE, Probabilities
-from fstcore_cpu.sweep.sums import LANE_ROWS, TINY, Pass, Results
+from fstcore_cpu.sweep.sums import passes
+from fstcore_cpu.sweep.sums.counts import Counts, count, count_by_source
+from fstcore_cpu.sweep.sums.passes import LANE_ROWS, TINY, Pass, Results
+from fstcore_cpu.sweep.sums.probabilities import ALL_AT_ONCE, Probabilities
 from fstcore_cpu.sweep.tiles import BLOCK, Tile, blank_block, lay_out
 from fstcore_cpu.sweep.work import HISTORY_BYTES, Work
 from fstcore_cpu.workers import Worker, Workers
@@ -78,16 +78,16 @@ class Summing:
         longest = 0 if sums is None else int(batch.lengths.max()) + 1
         fits = longest * states * passes.LANES * 8 <= HISTORY_BYTES
         width = self.work.best_width(batch, work, self.graph, (passes.LANES,), 8, threads) if fits else 1
-        arranged, added = None, sums
+        layout, added = None, sums
         own_entry: Array | slice = slice(None)
         if width > 1 and self.fst.num_arcs <= ALL_AT_ONCE:
             if batch.sets.alike and len(self.fst.labels) <= BLOCK:
-                arranged = model.for_frames
+                layout = model.for_frames
             else:
-                arranged, (sets, own_entry) = model.arranged, model.arranged_sets(batch.sets)
+                layout, (sets, own_entry) = model.layout, model.layout_sets(batch.sets)
             added = None if sums is None else sums.zeros_like()
-        graph = model.graph if arranged is None else arranged.graph
-        turned = None if arranged is None or sums is None else arranged.turned
+        graph = model.graph if layout is None else layout.graph
+        by_source = None if layout is None or sums is None else layout.by_source
 
         def sweep(worker: Worker, tile: Tile) -> None:
             height = len(tile.rows)
@@ -108,11 +108,11 @@ class Summing:
                     scratch = worker.array("beta", (2, states, width), float), np.empty_like(block.weights)
                     counts = Counts(worker.sums.arcs, worker.sums.finals, worker.sums.entries, *scratch)
                     rest = sets, tile, run, results.mass, counts, block, worker.stop
-                    count(graph, *rest) if turned is None else count_by_source(graph, turned, *rest)
+                    count(graph, *rest) if by_source is None else count_by_source(graph, by_source, *rest)
 
         self.workers.run(sweep, lay_out(batch, width, states * width * 8, threads), work, added)
-        if sums is not None and added is not None and arranged is not None:
-            sums.arcs[(turned or arranged).own_arc] += added.arcs * (turned.weight if turned else 1)
+        if sums is not None and added is not None and layout is not None:
+            sums.arcs[(by_source or layout).own_arc] += added.arcs * (by_source.weight if by_source else 1)
             sums.finals[self.fst.final_states] += added.finals[graph.final_states]
             sums.entries[own_entry] += added.entries
         return results

@@ -4,9 +4,10 @@ A probability below TINY, of an arc or of a state, could underflow in a later pr
 by its `floor`. With TINY as the floor, the total is an upper bound, and is exact if nothing was replaced.
 With 0 it is a lower bound. The caller accepts a total only if it is exact or its two bounds agree.
 
-States that stay far behind need no second pass. Call a state *dim* if it is below _DIM, and suppose that all
-the probability of dim states is false. In a step it can add to a bright state at most its sum, times the
-scale, times the number of arcs. If those shares of _DIM add up to nothing over the input, the total is exact.
+States that stay far behind need no second pass. Call a state *floored* if it is below _EXACT_ABOVE, and
+suppose that all the probability of floored states is false. In a step it can add to an exact state at most
+its sum, times the scale, times the number of arcs. If those shares of _EXACT_ABOVE add up to nothing over the
+input, the total is exact.
 """
 
 import math
@@ -23,13 +24,13 @@ from fstcore_cpu.vectors import across, is_set, load, minimum, spread, store, wh
 
 LANES = 8
 TINY = 1e-100
-_DIM, _NOTHING = 1e-35, 1e-12
+_EXACT_ABOVE, _NOTHING = 1e-35, 1e-12
 # Only a great many parallel epsilon paths lead here. The input is then left to the search in logs.
 _HUGE = 1e100
 _ONE, _TWO, _THREE, _FOUR = map(np.uint64, (1, 2, 3, 4))
 
 # The rows of `Pass.lane`.
-SCALE, TOTAL, MOVED, COST, ALIVE, _DIM_SUM, _LEAKED = range(7)
+SCALE, TOTAL, MOVED, COST, ALIVE, _FLOORED_SUM, _LEAKED = range(7)
 LANE_ROWS = 7
 
 
@@ -153,11 +154,11 @@ def _begin(run: Pass, lane: int) -> None:
 
 
 @inline
-def _sum_dim_states(run: Pass, column: Array, lanes: Any) -> None:
-    dim = spread(0.0, column, lanes)
+def _sum_floored_states(run: Pass, column: Array, lanes: Any) -> None:
+    floored = spread(0.0, column, lanes)
     for state in range(len(column) if across(load(run.lane, MOVED, lanes)) else 0):
-        dim += where_less(load(column, state, lanes), _DIM, load(column, state, lanes), 0.0)
-    store(run.lane, _DIM_SUM, dim)
+        floored += where_less(load(column, state, lanes), _EXACT_ABOVE, load(column, state, lanes), 0.0)
+    store(run.lane, _FLOORED_SUM, floored)
 
 
 @inline
@@ -167,11 +168,11 @@ def _rescale(run: Pass, lane: int, ending: int, mass: float, results: Results) -
     run.lane[COST, lane] += math.log(run.lane[SCALE, lane]) if total < _HUGE else np.nan
     run.lane[SCALE, lane] = 1 / max(total, TINY) if total > 0 else 1.0
     run.lane[ALIVE, lane] += total > 0
-    moved, dim = run.lane[MOVED, lane] != 0, run.lane[_DIM_SUM, lane]
+    moved, floored = run.lane[MOVED, lane] != 0, run.lane[_FLOORED_SUM, lane]
     if moved:
-        run.lane[_LEAKED, lane] += dim * run.lane[SCALE, lane] * run.gain / _DIM
+        run.lane[_LEAKED, lane] += floored * run.lane[SCALE, lane] * run.gain / _EXACT_ABOVE
     if ending >= 0:
-        exact = not moved or run.lane[_LEAKED, lane] + dim / mass <= _NOTHING
+        exact = not moved or run.lane[_LEAKED, lane] + floored / mass <= _NOTHING
         results.costs[ending], results.mass[ending] = run.lane[COST, lane] - np.log(mass), mass
         results.reached[ending], results.inexact[ending] = run.lane[ALIVE, lane], not exact
 
@@ -190,7 +191,7 @@ def close_forward(graph: Graph, tile: Tile, t: int, run: Pass, results: Results,
         store(alpha, state, load(alpha, state, lanes) + arriving)
         store(run.lane, TOTAL, load(run.lane, TOTAL, lanes) + arriving)
         store(run.lane, MOVED, load(run.lane, MOVED, lanes) + (arriving - exact))
-    _sum_dim_states(run, alpha, lanes)
+    _sum_floored_states(run, alpha, lanes)
     for lane in range(len(lanes)):
         mass = 0.0
         for k in range(len(graph.final_states) if tile.ending[t, lane] >= 0 else 0):
@@ -208,11 +209,11 @@ def push_step(
     alpha: Array,
     counts: Any,
     block: Block,
-    turned: Any,
+    by_source: Any,
 ) -> None:
     """Fill the second of two columns of `beta` from the first, one step to the left of it.
 
-    With a `turned` graph the arcs are left to the caller: the second gets what leaves through each group,
+    With `by_source` the arcs are left to the caller: the second gets what leaves through each group,
     at the group's target, and `alpha` is of the first one's position.
     """
     lanes, (later, earlier) = block.lanes, beta
@@ -229,7 +230,7 @@ def push_step(
             for group in range(low, high):
                 state = graph.target[group]
                 leaving = load(later, state, lanes) * weight
-                if turned is None:
+                if by_source is None:
                     posterior += push_group(graph, group, leaving, earlier, alpha, counts, lanes)
                 else:
                     store(earlier, state, leaving)
@@ -277,7 +278,7 @@ def close_backward(graph: Graph, tile: Tile, t: int, run: Pass, results: Results
         total, moved = total + leaving, moved + change
     store(run.lane, TOTAL, total)
     store(run.lane, MOVED, moved)
-    _sum_dim_states(run, beta, lanes)
+    _sum_floored_states(run, beta, lanes)
     for lane in range(len(lanes)):
         _rescale(run, lane, tile.ending[t, lane], beta[graph.start, lane], results)
 

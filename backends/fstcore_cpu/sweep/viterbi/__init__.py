@@ -9,10 +9,10 @@ from fstcore.arrays import Array
 from fstcore.backend import Batch, BestPaths
 from fstcore.fst import Fst
 from fstcore_cpu.steps import Sets
-from fstcore_cpu.sweep.best import Candidates, Trail, viterbi
 from fstcore_cpu.sweep.graph import Graph
-from fstcore_cpu.sweep.lanes import Lanes
-from fstcore_cpu.sweep.sharing import Shared, share_columns
+from fstcore_cpu.sweep.viterbi.exact import BackPointers, Candidates, viterbi
+from fstcore_cpu.sweep.viterbi.lanes import Lanes
+from fstcore_cpu.sweep.viterbi.sharing import Shared, share_columns
 from fstcore_cpu.sweep.work import HISTORY_BYTES, Work
 from fstcore_cpu.workers import Worker, Workers
 
@@ -71,23 +71,28 @@ class PathFinder:
             room = worker.kept.get("alone")
             if room is None or len(room[2].states) < size or len(room[2].ends) <= steps:
                 room = worker.kept["alone"] = self._room(worker, 2 * size, 2 * steps)
-            scores, found, trail, path = room
-            cost, size = viterbi(graph, sets, rows, scores, found, trail, path, worker.stop)
+            scores, found, pointers, path = room
+            cost, size = viterbi(graph, sets, rows, scores, found, pointers, path, worker.stop)
             paths.costs[i], paths.reached[i] = cost, size
             if cost < np.inf:
                 paths.arcs[i] = path[:size][::-1].copy()
 
-    def _room(self, worker: Worker, size: int, steps: int) -> tuple[Array, Candidates, Trail, Array]:
+    def _room(self, worker: Worker, size: int, steps: int) -> tuple[Array, Candidates, BackPointers, Array]:
         groups = min(size, len(self.graph.target))
         found = Candidates(
             worker.array("found", groups, float), worker.array("found arcs", groups, np.uint32)
         )
-        trail = (worker.array(name, size, np.uint32) for name in ("trail states", "trail arcs"))
+        pointers = (worker.array(name, size, np.uint32) for name in ("pointers states", "pointers arcs"))
         scores, path = (
             worker.array("scores", self.fst.num_states, float),
             worker.array("path", size, np.int64),
         )
-        return scores, found, Trail(next(trail), next(trail), np.empty(steps + 1, np.int64)), path
+        return (
+            scores,
+            found,
+            BackPointers(next(pointers), next(pointers), np.empty(steps + 1, np.int64)),
+            path,
+        )
 
     def _shared_for(self, batch: Batch, work: float) -> Shared | None:
         if not batch.sets.plain or self._share is False:

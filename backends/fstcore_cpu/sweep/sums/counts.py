@@ -7,9 +7,9 @@ import numpy as np
 from fstcore.arrays import Array
 from fstcore.jit import inline, kernel
 from fstcore_cpu.steps import Sets
-from fstcore_cpu.sweep.arranged import Turned
 from fstcore_cpu.sweep.graph import Graph
-from fstcore_cpu.sweep.sums import Pass, clear, push_group, push_step
+from fstcore_cpu.sweep.layout import ArcsBySource
+from fstcore_cpu.sweep.sums.passes import Pass, clear, push_group, push_step
 from fstcore_cpu.sweep.tiles import Block, Tile
 from fstcore_cpu.vectors import across, is_set, load, spread, store, where_less
 
@@ -72,7 +72,7 @@ def count(
 @kernel
 def count_by_source(
     graph: Graph,
-    turned: Turned,
+    by_source: ArcsBySource,
     sets: Sets,
     tile: Tile,
     run: Pass,
@@ -83,7 +83,7 @@ def count_by_source(
 ) -> None:
     """Count as `count` does, with one read of a column for each arc where that has two reads and a write.
 
-    The counts are of the turned arcs, and are still to be multiplied by their weights.
+    The counts are of the arcs by source, and are still to be multiplied by their weights.
     """
     lanes, beta, leaving, arc_counts = block.lanes, counts.beta[0], counts.beta[1], counts.arcs
     clear(beta, lanes)
@@ -100,14 +100,14 @@ def count_by_source(
             run.values[t],
             counts,
             block,
-            turned,
+            by_source,
         )
         before = run.values[t - 1]
         for state in range(np.uint64(len(beta) if t else 0)):
             alpha, total = load(before, state, lanes), spread(0.0, beta, lanes)
             if across(alpha) > 0:
-                for k in range(turned.starts[state], turned.starts[state + np.uint64(1)]):
-                    onward = load(leaving, turned.target[k], lanes)
-                    total += onward * turned.weight[k]
+                for k in range(by_source.starts[state], by_source.starts[state + np.uint64(1)]):
+                    onward = load(leaving, by_source.target[k], lanes)
+                    total += onward * by_source.weight[k]
                     arc_counts[k] += across(alpha * onward)
             store(beta, state, where_less(0.0, alpha, total, 0.0))

@@ -10,12 +10,12 @@ from fstcore.arrays import Array, frozen, owners, stable_order, starts_of
 from fstcore.backend import Batch, BestPaths, LabelSets
 from fstcore.fst import Fst
 from fstcore_cpu.steps import Sets, unsigned
-from fstcore_cpu.sweep.arranged import arrange
-from fstcore_cpu.sweep.bounds import PIECE, Bounds, in_units, sweep_bounds
 from fstcore_cpu.sweep.graph import Graph
-from fstcore_cpu.sweep.guided import UNDECIDED, VISIT, WAY, Exact, Found, Scratch, find_paths
-from fstcore_cpu.sweep.sharing import Shared
+from fstcore_cpu.sweep.layout import arc_layout
 from fstcore_cpu.sweep.tiles import Tile, blank_block, lay_out
+from fstcore_cpu.sweep.viterbi.bounds import PIECE, Bounds, in_units, sweep_bounds
+from fstcore_cpu.sweep.viterbi.guided import PARTIAL_PATH, UNDECIDED, VISIT, Exact, Found, Scratch, find_paths
+from fstcore_cpu.sweep.viterbi.sharing import Shared
 from fstcore_cpu.workers import Worker, Workers
 
 # The highest usual cost is at most 2 ** this many units, which leaves room for a state to fall behind.
@@ -44,13 +44,13 @@ class Lanes:
             graph = graph._replace(weight=weight)
         else:
             graph, shift = shared.graph, shared.shift
-        self._arranged = arrange(graph, fst.num_states)
-        new, own = self._arranged.graph, self._arranged.own_group
+        self._layout = arc_layout(graph, fst.num_states)
+        new, own = self._layout.graph, self._layout.own_group
         sizes = np.diff(new.starts).astype(np.int64)
         self._piece_row = fst.num_states + starts_of(np.where(sizes > PIECE, -(-sizes // PIECE), 0))
         into = starts_of(np.bincount(new.target, minlength=fst.num_states)), stable_order(new.target, own)
         group_arc = graph.starts.view(np.int64)[own]
-        place = unsigned(self._arranged.own_arc - group_arc.repeat(sizes))
+        place = unsigned(self._layout.own_arc - group_arc.repeat(sizes))
         self._exact = Exact(
             *into, owners(new.of_slot), fst.cost, place, group_arc, frozen([], np.int64), shift
         )
@@ -91,22 +91,22 @@ class Lanes:
     def _round(self, given: LabelSets, dtype: Any) -> _Rounded:
         known = self._rounded.setdefault(given, {})
         if dtype not in known:
-            sets, own_entry = self._arranged.sets(Sets.of(given) if self.shared is None else self.shared.sets)
+            sets, own_entry = self._layout.sets(Sets.of(given) if self.shared is None else self.shared.sets)
             exact = self._exact
             if self.shared is not None:
                 exact = exact._replace(entry_arc=frozen(self.shared.first_arc[own_entry]))
             unit = 2.0 ** (math.frexp(max(self._usual, _highest_usual(sets.weight)))[1] - _COST_BITS[dtype])
             if (unit, dtype) not in self._graphs:
-                graph = self._arranged.graph
+                graph = self._layout.graph
                 self._graphs[unit, dtype] = graph._replace(weight=in_units(graph.weight, unit, dtype))
             rounded = sets._replace(weight=in_units(sets.weight, unit, dtype))
             known[dtype] = _Rounded(unit, self._graphs[unit, dtype], rounded, sets, exact)
         return known[dtype]
 
     def _scratch(self, worker: Worker, height: int) -> Scratch:
-        depth = height * (len(self._arranged.graph.epsilons) + 1) + 1
+        depth = height * (len(self._layout.graph.epsilons) + 1) + 1
         return Scratch(
-            worker.array("stack", 1024 + 16 * height, WAY),
+            worker.array("stack", 1024 + 16 * height, PARTIAL_PATH),
             worker.array("visits", 1 << (16 * height).bit_length(), VISIT),
             worker.array("searches", 1, np.int64),
             worker.array("base", height, np.float64),

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fstcore.arrays import Array, ranges
-from fstcore.batch import LabelSets
+from fstcore.backend.batch import LabelSets
 from fstcore.fst import Fst
 
 
@@ -35,7 +35,7 @@ class Column(NamedTuple):
         return np.where(self.states.take(at, mode="clip") == states, self.costs.take(at, mode="clip"), np.inf)
 
 
-class Way(NamedTuple):
+class ArcPath(NamedTuple):
     """A path through a trellis: its arcs, and for each step the entry that it read."""
 
     arcs: list[int]
@@ -43,7 +43,7 @@ class Way(NamedTuple):
 
 
 class _Choices(NamedTuple):
-    """The ways into a node, best first, each with what it costs over the best."""
+    """The arcs into a node, best first, each with what it costs over the best."""
 
     extra: Array
     arc: Array  # -1 at the start of the input; at its end, the final state
@@ -68,7 +68,7 @@ class Trellis:
     def cost(self) -> float:
         return float(self._endings()[1].min(initial=np.inf))
 
-    def best(self, n: int, distinct: bool = False) -> list[Way]:
+    def best(self, n: int, distinct: bool = False) -> list[ArcPath]:
         """Return the n best paths, or the best paths of the n best outputs. The cost must not be -inf.
 
         This is A* from the end, where the trellis is an exact estimate of the rest. No node is expanded
@@ -83,8 +83,8 @@ class Trellis:
         clock = count(0, -1)  # among equals the newest goes first, so a path is finished before the next
         # An item: cost over the best, age, cost before this choice, choices, which, position, tail, suffix.
         queue: list[Any] = [(0.0, next(clock), 0.0, end, 0, len(self.rows), None, 0)] if len(end.arc) else []
-        ways: list[Way] = []
-        while queue and len(ways) < n:
+        found: list[ArcPath] = []
+        while queue and len(found) < n:
             extra, age, before, choices, which, position, tail, suffix = heapq.heappop(queue)
             if which + 1 < len(choices.arc):
                 later = before + float(choices.extra[which + 1])
@@ -95,7 +95,7 @@ class Trellis:
             if choices is end:
                 state = arc
             elif arc < 0:
-                ways.append(_unwind(tail))
+                found.append(_unwind(tail))
                 continue
             else:
                 state, tail = int(source[arc]), (arc, entry, tail)
@@ -112,7 +112,7 @@ class Trellis:
                 heapq.heappush(
                     queue, (extra, next(clock), extra, choices_at[node], 0, position, tail, suffix)
                 )
-        return ways
+        return found
 
     def _endings(self) -> tuple[Array, Array]:
         states, costs = self.columns[-1]
@@ -120,7 +120,7 @@ class Trellis:
         return states[final], costs[final] + self.fst.stop_costs[states[final]]
 
     def _choices(self, position: int, state: int) -> _Choices:
-        """List the ways into a node in the order that breaks ties: reading arcs, then epsilons."""
+        """List the arcs into a node in the order that breaks ties: reading arcs, then epsilons."""
         fst, parts = self.fst, []
         if position:
             entries = self.sets.entries(self.rows[position - 1])
@@ -161,11 +161,14 @@ def _ranked(costs: Array, arcs: Array, entries: Array) -> _Choices:
     return _Choices(costs[order] - costs[order[:1]], arcs[order], entries[order])
 
 
-def _unwind(tail: Any) -> Way:
-    way = Way([], [])
+def _unwind(tail: Any) -> ArcPath:
+    arc_path = ArcPath([], [])
     while tail is not None:
         arc, entry, tail = tail
-        way.arcs.append(arc)
+        arc_path.arcs.append(arc)
         if entry >= 0:
-            way.entries.append(entry)
-    return way
+            arc_path.entries.append(entry)
+    return arc_path
+
+
+Way = ArcPath  # its released name

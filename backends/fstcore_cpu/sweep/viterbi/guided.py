@@ -1,7 +1,7 @@
 """The exact best path, found by a depth-first search from the end that lower bounds keep narrow.
 
-The search adds the machine's own costs in float64, and tries ways in the order of the tie rule. It drops
-only what the bounds prove worse than a limit, so any path that it returns is the one `best` would find.
+The search adds the machine's own costs in float64, and tries arcs in the order of the tie rule. It drops
+only what the bounds prove worse than a limit, so any path that it returns is the one `exact` would find.
 """
 
 import math
@@ -12,16 +12,18 @@ import numpy as np
 from fstcore.arrays import Array
 from fstcore.jit import inline, kernel
 from fstcore_cpu.steps import Sets
-from fstcore_cpu.sweep.bounds import PIECE, Bounds
 from fstcore_cpu.sweep.graph import Graph
 from fstcore_cpu.sweep.tiles import START, Tile
+from fstcore_cpu.sweep.viterbi.bounds import PIECE, Bounds
 
-WAY = np.dtype([("rest", "f8"), ("t", "i8"), ("state", "i8"), ("depth", "i8"), ("arc", "i8")], align=True)
+PARTIAL_PATH = np.dtype(
+    [("rest", "f8"), ("t", "i8"), ("state", "i8"), ("depth", "i8"), ("arc", "i8")], align=True
+)
 VISIT = np.dtype([("rest", "f8"), ("node", "i8"), ("search", "i8")], align=True)
 #: The cost of an input with so many near ties that sweeping it exactly is faster.
 UNDECIDED = np.nan
 
-_WAYS_A_STEP = 64
+_EXPANSIONS_A_STEP = 64
 
 
 class Exact(NamedTuple):
@@ -47,7 +49,7 @@ class Scratch(NamedTuple):
 
 
 class Found(NamedTuple):
-    """For each input, the results of `best.viterbi`, and where in `arcs` its path begins."""
+    """For each input, the results of `exact.viterbi`, and where in `arcs` its path begins."""
 
     costs: Array
     sizes: Array
@@ -116,7 +118,7 @@ def _search(
     scratch: Scratch,
     limit: float,
 ) -> tuple[float, int]:
-    """Return the best path if it costs at most `limit`. Later ways are stacked first, to be tried last."""
+    """Return the best path if it costs at most `limit`. Later arcs are stacked first, to be tried last."""
     stack, base, length, unit = scratch.stack, scratch.base, len(rows), bounds.unit
     scratch.searches[0] += 1
     height, best, size = 0, np.inf, 0
@@ -125,15 +127,15 @@ def _search(
         if base[length] + bounds.values[top + length, state, lane] * unit + rest <= limit:
             height = _stack(stack, height, height, rest, length, state, 0, 0)
 
-    for _ in range(_WAYS_A_STEP * (length + 4)):
+    for _ in range(_EXPANSIONS_A_STEP * (length + 4)):
         if height == 0:
             return best, size
         if height == len(stack):
             break
         height -= 1
-        way = stack[height]
-        rest, t, state, depth = way.rest, way.t, way.state, way.depth
-        scratch.walk[depth] = way.arc
+        partial = stack[height]
+        rest, t, state, depth = partial.rest, partial.t, partial.state, partial.depth
+        scratch.walk[depth] = partial.arc
         if _seen(scratch, t << 32 | state, rest):
             continue
         if t == 0 and state == graph.start:
@@ -179,21 +181,21 @@ def _search(
 def _stack(
     stack: Array, floor: int, height: int, rest: float, t: int, state: int, depth: int, arc: int
 ) -> int:
-    """Add a way, keeping those from `floor` up in falling order of their arcs."""
+    """Add a partial path, keeping those from `floor` up in falling order of their arcs."""
     if height == len(stack):
         return height
     at = height
     while at > floor and stack[at - 1].arc < arc:
         stack[at] = stack[at - 1]
         at -= 1
-    way = stack[at]
-    way.rest, way.t, way.state, way.depth, way.arc = rest, t, state, depth, arc
+    partial = stack[at]
+    partial.rest, partial.t, partial.state, partial.depth, partial.arc = rest, t, state, depth, arc
     return height + 1
 
 
 @inline
 def _seen(scratch: Scratch, node: int, rest: float) -> bool:
-    """Tell whether an earlier way reached this node at no greater cost, and otherwise note this one."""
+    """Tell whether this node was reached before at no greater cost, and otherwise note this visit."""
     visit = scratch.visits[(node * 0x1E3779B97F4A7C15 >> 36) & (len(scratch.visits) - 1)]
     if visit.node == node and visit.search == scratch.searches[0] and visit.rest <= rest:
         return True

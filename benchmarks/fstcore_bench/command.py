@@ -8,15 +8,15 @@ from typing import Any
 
 import click
 
+from fstcore.backend.registry import backend_class
 from fstcore.cli.options import Options, model_options, open_model
 from fstcore.errors import FormatError
 from fstcore.formats import check_writable
 from fstcore.formats.files import reporting, write_text
 from fstcore.formats.lines import read_lines
-from fstcore.registry import backend_class
-from fstcore.reports.results import Run, read_results, write_results
-from fstcore.reports.sections import sections
-from fstcore.reports.text import as_markdown, as_terminal
+from fstcore_bench.reports.results import Run, read_results, write_results
+from fstcore_bench.reports.sections import sections
+from fstcore_bench.reports.text import as_markdown, as_terminal
 
 log = logging.getLogger("fstcore")
 
@@ -58,7 +58,7 @@ def command(output: str, merge: tuple[str, ...], **options: Any) -> int:
     report = sections(runs)
     write_text(folder / "report.md", as_markdown(report))
     try:
-        from fstcore.reports.page import as_html
+        from fstcore_bench.reports.page import as_html
     except ModuleNotFoundError:
         log.warning('report.html needs the report extra; pip install ".[report]", then use --merge')
     else:

@@ -5,8 +5,8 @@ None was measured with fstcore. Times are seconds for 100 sentences decoded 1,00
 
 from collections.abc import Iterator
 
-from fstcore.reports.document import Section, as_ratio, as_time
-from fstcore.reports.results import Run
+from fstcore_bench.reports.document import Section, as_ratio, as_time
+from fstcore_bench.reports.results import Run
 
 #: Table 4: lines of training text, states and arcs.
 MODELS = {

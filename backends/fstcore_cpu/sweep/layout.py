@@ -19,7 +19,7 @@ from fstcore_cpu.sweep.tiles import BLOCK
 _SHORT = 4
 
 
-class Turned(NamedTuple):
+class ArcsBySource(NamedTuple):
     """The arcs by source, of a graph without epsilons in which only one group enters each state."""
 
     starts: Array
@@ -29,7 +29,7 @@ class Turned(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Arranged:
+class ArcLayout:
     """Epsilon groups and final states keep their order."""
 
     graph: Graph
@@ -39,7 +39,7 @@ class Arranged:
     new_slot: Array | None  # of each slot of the original graph, unless they are the same
 
     @cached_property
-    def turned(self) -> Turned | None:
+    def by_source(self) -> ArcsBySource | None:
         graph = self.graph
         if len(graph.epsilons) or np.bincount(graph.target).max(initial=0) > 1:
             return None
@@ -48,7 +48,7 @@ class Arranged:
             starts_of(np.bincount(graph.source, minlength=self.num_states)),
         )
         target = graph.target.repeat(np.diff(graph.starts).astype(np.int64))[order].astype(graph.source.dtype)
-        return Turned(starts.view(np.uint64), target, graph.weight[order], self.own_arc[order])
+        return ArcsBySource(starts.view(np.uint64), target, graph.weight[order], self.own_arc[order])
 
     def sets(self, sets: Sets) -> tuple[Sets, Array | slice]:
         """Return the sets over the new slots, and the original entry of each entry."""
@@ -59,7 +59,7 @@ class Arranged:
         return Sets(sets.starts, unsigned(slot[order]), frozen(sets.weight[order])), order
 
 
-def arrange(graph: Graph, num_states: int, by_source: bool = False) -> Arranged:
+def arc_layout(graph: Graph, num_states: int, by_source: bool = False) -> ArcLayout:
     """`by_source` is for inputs that read every slot at each step, and needs at most BLOCK slots.
 
     Groups then stand in order of their first source, so that those which read the same states are together.
@@ -83,7 +83,7 @@ def arrange(graph: Graph, num_states: int, by_source: bool = False) -> Arranged:
     new_starts = starts_of(np.diff(starts)[groups])
     arcs = arcs[stable_order(owners(new_starts), state[graph.source[arcs]])]
     of_slot = frozen(starts_of(np.diff(of_slot)[slots]))
-    arranged = graph._replace(
+    layout = graph._replace(
         source=frozen(state[graph.source[arcs]], np.uint16 if num_states <= 1 << 16 else np.uint32),
         weight=frozen(graph.weight[arcs]),
         starts=frozen(new_starts, np.uint64),
@@ -94,4 +94,4 @@ def arrange(graph: Graph, num_states: int, by_source: bool = False) -> Arranged:
         start=int(state[graph.start]),
         final_states=unsigned(state[graph.final_states]),
     )
-    return Arranged(arranged, num_states, groups, arcs, stable_order(slots) if len(slots) > BLOCK else None)
+    return ArcLayout(layout, num_states, groups, arcs, stable_order(slots) if len(slots) > BLOCK else None)

@@ -3,7 +3,7 @@
 import re
 
 from fstcore.errors import printable
-from fstcore.reports.document import Section
+from fstcore_bench.reports.document import Section
 
 
 def as_terminal(sections: list[Section]) -> str:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from fstcore.errors import printable
-from fstcore.reports.document import Plot, Section
+from fstcore_bench.reports.document import Plot, Section
 
 _STYLE: Any = {
     "text.parse_math": False,
@@ -24,7 +24,7 @@ _MARKERS = "osD^vP<>Xh"
 
 
 def as_html(sections: list[Section]) -> str:
-    template = files("fstcore.reports").joinpath("page.html").read_text("utf-8")
+    template = files("fstcore_bench.reports").joinpath("page.html").read_text("utf-8")
     sides = list(dict.fromkeys(side for each in sections if each.plot for side in each.plot.series))
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     return environment.from_string(template).render(sections=sections, draw=lambda plot: _draw(plot, sides))

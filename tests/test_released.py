@@ -1,0 +1,28 @@
+"""What was written against an earlier release, or stored by one, keeps working."""
+
+import importlib
+import json
+import pickle
+
+import pytest
+
+import fstcore
+from tests.needs import ROOT
+
+STORED = ROOT / "tests/released"
+
+
+@pytest.mark.parametrize(("module", "names"), json.loads((STORED / "names.json").read_text()).items())
+def test_a_released_module_has_its_names(module, names):
+    assert set(names.split()) <= set(dir(importlib.import_module(module)))
+
+
+def test_a_moved_module_is_an_attribute_and_holds_the_same_classes():
+    assert fstcore.registry.backend_class("serial").__name__ == "SerialBackend"
+    assert fstcore.batch.Batch is fstcore.backend.Batch
+
+
+def test_a_pickled_machine_opens():
+    fst = pickle.loads((STORED / "fst.pickle").read_bytes())
+    (path,) = fstcore.Decoder(fst).viterbi(["Un chien, Zoé"])
+    assert path.output == "a dog , zoé" and not fst.cost.flags.writeable
