@@ -1,10 +1,13 @@
 """Compiling with Numba: late, cached on disk, and announced."""
 
 import functools
+import hashlib
+import inspect
 import logging
 import os
 import tempfile
 from collections.abc import Callable
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -25,6 +28,7 @@ def kernel(function: Function) -> Function:
         compiled.enable_caching()
     except RuntimeError:  # neither the package nor the user's cache folder is writable
         _cache_in_private_folder(compiled)
+    _key_cache_on_sources(compiled)
     return cast(Function, compiled)
 
 
@@ -42,6 +46,60 @@ def for_size(function: Function, iterations: int) -> Function:
 
 
 _kernel_once = functools.cache(kernel)
+
+
+def fingerprint(function: Callable[..., Any]) -> str:
+    """Digest all that compiling a function reads: the files of what it calls, and the constants."""
+    files: set[str] = set()
+    constants: list[str] = []
+    seen: set[int] = set()
+
+    def visit(name: str, value: Any) -> None:
+        value = getattr(value, "py_func", None) or getattr(value, "_defn", value)  # a helper or an intrinsic
+        if isinstance(value, ModuleType) or id(value) in seen:
+            return
+        if not callable(value):
+            constants.append(f"{name}={value!r}")
+        elif not value.__module__.startswith(("numba", "numpy", "llvmlite", "builtins", "math")):
+            seen.add(id(value))
+            files.add(inspect.getfile(value))
+            for used in _names(value.__code__) if isinstance(value, FunctionType) else ():
+                found = value.__globals__.get(used)
+                if isinstance(found, ModuleType) and found.__name__.startswith("fstcore"):
+                    files.add(inspect.getfile(found))
+                elif found is not None:
+                    visit(used, found)
+
+    visit("", function)
+    return hashlib.sha256(repr((sorted(map(_file_digest, files)), constants)).encode()).hexdigest()
+
+
+def _names(code: CodeType) -> list[str]:
+    inner = (name for each in code.co_consts if isinstance(each, CodeType) for name in _names(each))
+    return [*code.co_names, *inner]
+
+
+@functools.cache
+def _file_digest(path: str) -> str:
+    with open(path, "rb") as file:
+        return hashlib.sha256(file.read()).hexdigest()
+
+
+def _key_cache_on_sources(compiled: Any) -> None:
+    """Numba watches only a kernel's own file. It drops an index of another version unread, so extend that.
+
+    This waits for the first call, when all the helpers have been defined.
+    """
+    cache = compiled._cache
+    if not hasattr(cache, "_cache_file"):  # nothing is cached
+        return
+    load, version = cache.load_overload, cache._cache_file._version
+
+    def load_if_fresh(signature: Any, context: Any) -> Any:
+        cache._cache_file._version = (version, fingerprint(compiled.py_func), _file_digest(__file__))
+        return load(signature, context)
+
+    cache.load_overload = load_if_fresh
 
 
 def _cache_in_private_folder(compiled: Any) -> None:
