@@ -169,6 +169,13 @@ class Fst:
         vars(other).update(vars(self), text=text)
         return other
 
+    def with_labels(self, ilabel: Array, olabel: Array) -> "Fst":
+        """Return the machine with other labels on its arcs, which puts them in another order."""
+        finals = self.final_states, self.final_costs
+        arcs = Fst.from_arcs(self.source, self.target, ilabel, olabel, self.cost, self.start, finals)
+        arrays = {name: getattr(arcs, name) for name in ("num_states", "start", *ARRAY_TYPES)}
+        return replace(self, **arrays)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Unpickled arrays are writable, and a pickle of an earlier release lacks the later fields."""
         given = {each.name: state[each.name] for each in fields(self) if each.init and each.name in state}

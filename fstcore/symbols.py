@@ -15,9 +15,17 @@ class SymbolTable(Mapping[str, int]):
     """An immutable map from symbol to label. Label 0 is epsilon, whatever its name.
 
     As in OpenFst, a repeated symbol keeps its first label, and two symbols may share a label.
+
+    A table from a Carmel file has `bare`, the symbols that are named just as the file spells them. The others
+    stood in quotes, and are found with or without them. One keeps its quotes if a bare symbol has its name.
     """
 
-    def __init__(self, labels: Mapping[str, int] | Iterable[tuple[str, int]]) -> None:
+    bare: frozenset[str] | None = None
+
+    def __init__(
+        self, labels: Mapping[str, int] | Iterable[tuple[str, int]], bare: Iterable[str] | None = None
+    ) -> None:
+        self.bare = None if bare is None else frozenset(bare)
         self._labels: dict[str, int] = {}
         for symbol, label in labels.items() if isinstance(labels, Mapping) else labels:
             if not isinstance(symbol, str):
@@ -65,4 +73,25 @@ class SymbolTable(Mapping[str, int]):
     def find(self, symbol: str) -> int:
         """Return the label of a symbol in any Unicode form, or -1."""
         label = self._labels.get(symbol)
-        return self._normalised.get(unicodedata.normalize("NFC", symbol), -1) if label is None else label
+        if label is not None:
+            return label
+        symbol = unicodedata.normalize("NFC", symbol)
+        label = self._normalised.get(symbol, -1)
+        return self._spelled.get(folded(symbol), -1) if label < 0 and self.bare is not None else label
+
+    def spelling(self, symbol: str) -> str:
+        """Return a symbol as a Carmel file has it."""
+        return symbol if symbol in (self.bare or ()) else in_quotes(symbol)
+
+    @cached_property
+    def _spelled(self) -> dict[str, int]:
+        return {folded(unicodedata.normalize("NFC", self.spelling(s))): label for s, label in self.items()}
+
+
+def in_quotes(symbol: str) -> str:
+    return '"' + symbol.replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+
+def folded(spelling: str) -> str:
+    """Carmel ignores the case of a name between stars."""
+    return spelling.lower() if len(spelling) > 1 and spelling[0] == spelling[-1] == "*" else spelling

@@ -62,6 +62,10 @@ class CpuBackend(Backend):
             raise BackendError(f"max_active={max_active!r} is not a positive whole number")
         if search not in ("auto", "sweep", "frontier"):
             raise BackendError(f'search={search!r} is not "auto", "sweep" or "frontier"')
+        beam = None if beam == np.inf else beam
+        self.pruning = tuple(
+            n for n, given in (("beam", beam), ("max_active", max_active)) if given is not None
+        )
         self._beam, self._max_active, self._share = beam, max_active, share
         exact_and_ordered = beam is None and max_active is None and can_sweep(fst, epsilons)
         self._search = search if exact_and_ordered else "frontier"

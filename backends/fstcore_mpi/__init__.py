@@ -83,6 +83,7 @@ class MpiBackend(Backend):
                 check_options(local, options)
                 self.parts = ByInputs(chosen(fst, epsilons, threads or team.threads, **options), team)
         self.supports, self.refusals = self.parts.supports, self.parts.refusals
+        self.pruning = self.parts.pruning
 
     @classmethod
     def status(cls) -> Status:

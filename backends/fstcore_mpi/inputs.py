@@ -16,6 +16,7 @@ class ByInputs(Backend):
     def __init__(self, local: Backend, team: MpiTeam) -> None:
         super().__init__(local.fst, local.epsilons)
         self.local, self.team, self.supports, self.refusals = local, team, local.supports, local.refusals
+        self.pruning = local.pruning
         self._row_arcs: WeakKeyDictionary[LabelSets, Array] = WeakKeyDictionary()
 
     def viterbi(self, batch: Batch) -> BestPaths:

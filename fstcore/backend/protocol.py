@@ -122,6 +122,8 @@ class Backend:
     refusals: Mapping[str, str] = MappingProxyType({})
     #: Whether the backend spans the processes of an MPI job.
     distributed = False
+    #: The options, such as "beam", that make this instance's search inexact.
+    pruning: tuple[str, ...] = ()
 
     def __init__(self, fst: Fst, epsilons: Epsilons, threads: int | None = None) -> None:
         self.fst, self.epsilons = fst, epsilons

@@ -88,15 +88,41 @@ class _Account:
             if failures:
                 more = "; --json gives every cause" if self.errors + self.no_path > _REPORTED else ""
                 log.warning(f"{failures} of {self.count} inputs had {what}{more}")
-        if self._failed and not self._decoded_text:
-            named = self.decoder.encoder.tokenizer.symbols is not None
-            for tokens in ("words", "text", "chars", "bytes") if named else ("bytes", "chars", "words"):
-                with suppress(FstError):
-                    if tokens != self.decoder.fst.text.tokens and _any_path(
-                        Decoder(self.decoder.fst, tokens=tokens, **self.keywords), self._failed
-                    ):
-                        log.warning(f"nothing decoded, but some lines would with --tokens {tokens}")
-                        return
+        fst = self.decoder.fst
+        was_built = fst.text.tokens == "text" or (fst.channel is not None and fst.isymbols == fst.osymbols)
+        if self._failed and was_built and fst.text.unknown is None and not fst.num_epsilons:
+            log.warning("the model reads only words and pairs that it has seen; build it with --smoothing")
+        if self._failed and not self._decoded_text and (remedy := self._other_reading()):
+            log.warning(f"nothing decoded, but {remedy}")
+
+    def _other_reading(self) -> str | None:
+        fst, reader = self.decoder.fst, self.decoder.encoder.input_side.reader
+        numeric = all(word.isdecimal() for line in self._failed for word in line.split())
+        if reader.isymbols is not None or fst.text.tokens in ("bytes", "chars") or numeric:
+            kinds = (
+                ("bytes", "chars", "words")
+                if reader.isymbols is None
+                else ("words", "text", "chars", "bytes")
+            )
+            kind = next(filter(self._would_decode, kinds), None)
+            return kind and f"some lines would with --tokens {kind}"
+        # Words are numbered from 1 without gaps, and pynini numbers its own symbols from 0xF0000.
+        labels = reader.labels[(reader.labels > 0) & (reader.labels < 0xF0000)]
+        highest, table = (
+            int(labels.max(initial=0)),
+            "the model's labels are numbers; name them with --isymbols",
+        )
+        if highest < 256 and self._would_decode("bytes"):
+            return table if len(labels) == highest < 255 else "some lines would with --tokens bytes"
+        if highest > 2 * len(labels) and self._would_decode("chars"):
+            return f"{table}, or if they are code points give --tokens chars"
+        return table
+
+    def _would_decode(self, tokens: str) -> bool:
+        with suppress(FstError):
+            if tokens != self.decoder.fst.text.tokens:
+                return _any_path(Decoder(self.decoder.fst, tokens=tokens, **self.keywords), self._failed)
+        return False
 
     def _other_form(self, line: str) -> str:
         for form in ("NFC", "NFD"):

@@ -1,6 +1,8 @@
+from typing import Any
+
 import click
 
-from fstcore.cli.options import encoding_option, output_options, weights_option
+from fstcore.cli.options import encoding_option, how_to_read, output_options, reading_options
 from fstcore.formats import check_writable, read, write
 from fstcore.operations.compose import compose
 
@@ -9,13 +11,9 @@ from fstcore.operations.compose import compose
 @click.argument("first")
 @click.argument("second")
 @output_options
-@weights_option
+@reading_options
 @encoding_option
-def command(
-    first: str, second: str, output: str, format: str | None, weights: str, encoding: str | None
-) -> None:
+def command(first: str, second: str, output: str, format: str | None, **options: Any) -> None:
     """Write the machine that feeds the output of FIRST to SECOND."""
     check_writable(output, format, factors=False)
-    write(
-        compose(*(read(path, weights=weights, encoding=encoding) for path in (first, second))), output, format
-    )
+    write(compose(*(read(path, **how_to_read(options)) for path in (first, second))), output, format)

@@ -15,6 +15,7 @@ from fstcore.limits import MAX_NBEST
 @input_options
 @click.option("--nbest", type=click.IntRange(1, MAX_NBEST), metavar="N", help="List the N best paths.")
 @click.option("--distinct", is_flag=True, help="With --nbest, list each output once.")
+@click.option("--separator", metavar="TEXT", help="What joins the symbols of an output.")
 @model_options
 @backend_options
 @json_option

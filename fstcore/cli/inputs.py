@@ -19,9 +19,9 @@ class Inputs(NamedTuple):
     names: list[str | None]  # of the matrices in an archive
 
 
-def input_batches(options: Options, decoder: Decoder, team: Team) -> Iterator[Inputs]:
+def input_batches(options: Options, decoder: Decoder, team: Team, held: bool = False) -> Iterator[Inputs]:
     """Read on rank 0, and yield each batch on every rank."""
-    batches = _read(options, decoder)
+    batches = _read(options, decoder, held)
     while True:
         batch = team.broadcast(next(batches, None) if team.rank == 0 else None)
         if batch is None:
@@ -29,12 +29,12 @@ def input_batches(options: Options, decoder: Decoder, team: Team) -> Iterator[In
         yield batch
 
 
-def _read(options: Options, decoder: Decoder) -> Iterator[Inputs]:
+def _read(options: Options, decoder: Decoder, held: bool) -> Iterator[Inputs]:
     path = None if options["input"] == "-" else options["input"]
     if path is None or not holds_scores(path):
         if options["log_probs"]:
             raise FstError("--log-probs is for an INPUT in a .npy or .npz file")
-        yield from (Inputs(lines, []) for lines in line_batches(path, options["encoding"]))
+        yield from (Inputs(lines, []) for lines in line_batches(path, options["encoding"], held))
         return
     batch, size = Inputs([], []), 0
     for number, (name, matrix) in enumerate(read_scores(path), 1):

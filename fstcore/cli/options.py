@@ -13,6 +13,7 @@ from fstcore.backend.registry import available_backend
 from fstcore.decoding.decoder import Decoder
 from fstcore.errors import BackendError
 from fstcore.formats import FORMATS, read
+from fstcore.formats.dialects import DIALECTS
 from fstcore.fst import Fst
 from fstcore.rules import TOKEN_KINDS, TextRules
 
@@ -44,11 +45,16 @@ format_option = click.option(
 output_options = _all_of(
     click.option("-o", "--output", metavar="FILE", required=True, help="The file to write."), format_option
 )
+reading_options = _all_of(
+    click.option("--dialect", type=click.Choice(DIALECTS), help="Whose text a model is, if that is unclear."),
+    click.option("--acceptor/--no-acceptor", default=None, help="Whether a text model has one label an arc."),
+    weights_option,
+    click.option("--epsilon", metavar="SYMBOL", multiple=True, help="Read this symbol as epsilon."),
+)
 model_options = _all_of(
     click.option("--isymbols", metavar="FILE", help="Input symbol table."),
     click.option("--osymbols", metavar="FILE", help="Output symbol table."),
-    click.option("--acceptor", is_flag=True, default=None, help="A text model has one label an arc."),
-    weights_option,
+    reading_options,
     click.option("--key", metavar="NAME", help="The machine to take from an archive."),
     click.option("--channel", metavar="TABLE", help="A one-state table to put in front of the model."),
     tokens_option,
@@ -73,11 +79,16 @@ input_options = _all_of(
 )
 
 
+def how_to_read(options: Options) -> Options:
+    """Return the keywords of `read` that `reading_options` and `encoding_option` give."""
+    names = ("dialect", "acceptor", "weights", "epsilon", "encoding")
+    return {name: options[name] for name in names if name in options}
+
+
 def open_model(path: str, options: Options) -> Fst:
     """Read a model as `model_options` describe it, with its channel and its rules for text."""
     weights, encoding = options["weights"], options["encoding"]
-    tables = options["isymbols"], options["osymbols"]
-    fst = read(path, *tables, options["acceptor"], weights, key=options["key"], encoding=encoding)
+    fst = read(path, options["isymbols"], options["osymbols"], key=options["key"], **how_to_read(options))
     if options["channel"] is not None:
         channel = read(options["channel"], weights=weights, encoding=encoding)
         fst = replace(fst, channel=channel, text=channel.text if fst.text == TextRules() else fst.text)
@@ -93,8 +104,8 @@ def running(options: Options) -> Iterator[tuple[Team, Decoder, Options]]:
     chosen = available_backend(name)
     if ranks > 1 and not chosen.distributed:
         raise BackendError(f"backend {name} would run {ranks} times over; use --backend mpi --local {name}")
-    names = ("threads", "beam", "max_active", "split", "local", "fast_math")
-    team, keywords = chosen.default_team(), {n: options[n] for n in names if options[n] is not None}
+    names = ("threads", "beam", "max_active", "split", "local", "fast_math", "separator")
+    team, keywords = chosen.default_team(), {n: options[n] for n in names if options.get(n) is not None}
     with team.together():
         yield (
             team,

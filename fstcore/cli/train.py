@@ -64,7 +64,7 @@ def command(output: str, format: str | None, checkpoint: str | None, **options: 
 
 
 def _train(team: Team, decoder: Decoder, keywords: Options, saved: str, options: Options) -> Training:
-    items = [item for batch in input_batches(options, decoder, team) for item in batch.items]
+    items = [item for batch in input_batches(options, decoder, team, held=True) for item in batch.items]
     reported: set[int] = set()
 
     def report(state: Training) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from fstcore.decoding.encoding import Encoder, Input, SubBatch
 from fstcore.decoding.paths import DIVERGENT_CYCLE, NEGATIVE_CYCLE, PathWriter
 from fstcore.decoding.results import Counts, Path
 from fstcore.decoding.steps import InputSide
-from fstcore.errors import BackendError, CycleError, FstError
+from fstcore.errors import BackendError, CycleError, FstError, despite_cycles
 from fstcore.formats import as_fst
 from fstcore.fst import Fst
 from fstcore.limits import MAX_NBEST, MAX_TABLE_CELLS
@@ -38,10 +39,24 @@ class Decoder:
         *,
         tokens: str | None = None,
         unknown: str | None = None,
+        separator: str | None = None,
         **options: Any,
     ) -> None:
+        if not isinstance(separator, str | None):
+            raise FstError(f"separator={separator!r} is not a string")
         self.fst = as_fst(fst)
         self.channel = self.fst.channel if channel is None else as_fst(channel)
+        self._settings: dict[str, Any] = (
+            dict(
+                backend=backend,
+                channel=self.channel,
+                threads=threads,
+                tokens=tokens,
+                unknown=unknown,
+                separator=separator,
+            )
+            | options
+        )
         self.backend_name = name_of(backend)
         chosen = available_backend(backend)
         if threads is not None and (not isinstance(threads, int | np.integer) or threads < 1):
@@ -55,7 +70,7 @@ class Decoder:
         )
         self.input_side = InputSide(model, self.channel)
         self.encoder = Encoder(self.input_side, rules)
-        self._writer = PathWriter(self.encoder)
+        self._writer = PathWriter(self.encoder, separator)
         epsilons = Epsilons(model)
         self.backend = chosen(model, epsilons, threads, **options)
         needs = {
@@ -64,6 +79,10 @@ class Decoder:
             "epsilon cycles": epsilons.num_cycles,
         }
         self.require(*(name for name, needed in needs.items() if needed))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the model and the settings. Indexes are built again where it is opened."""
+        return partial(Decoder, **self._settings), (self.fst,)
 
     def require(self, *names: str) -> None:
         """Raise BackendError unless the backend supports all these algorithms and features."""
@@ -99,6 +118,10 @@ class Decoder:
                 else:
                     paths[index] = self._writer.copy_unknown(next(written), given[index], items[index])
         self.backend.paths_written()
+        if self.backend.pruning:
+            lost = [index for index, path in enumerate(paths) if path.cost == np.inf]
+            for index, cause in zip(lost, self._blame_pruning([given[i] for i in lost]), strict=True):
+                paths[index] = replace(paths[index], reason=paths[index].reason + cause)
         _raise_for_cycles([path.cost for path in paths], NEGATIVE_CYCLE, paths)
         return paths
 
@@ -121,10 +144,28 @@ class Decoder:
         """Return why each input has no path, or None where it has one."""
         given, items = self._check(inputs, "forward")
         costs, reached = self._forward(items)
-        return [
-            self._writer.no_path(given[i], items[i], int(reached[i])) if costs[i] == np.inf else None
-            for i in range(len(items))
-        ]
+        reasons: list[str | None] = [None] * len(items)
+        lost = np.flatnonzero(costs == np.inf).tolist()
+        for i, cause in zip(lost, self._blame_pruning([given[i] for i in lost]), strict=True):
+            reasons[i] = self._writer.no_path(given[i], items[i], int(reached[i])) + cause
+        return reasons
+
+    def _blame_pruning(self, inputs: list[Input]) -> list[str]:
+        """Return what to add to the reasons of inputs without a path. Strings are cheap to search again."""
+        if not self.backend.pruning or not inputs:
+            return [""] * len(inputs)
+        flags = " or ".join(f"--{name.replace('_', '-')}" for name in self.backend.pruning)
+        causes = [f"; pruning may have dropped it, so try a larger {flags}"] * len(inputs)
+        strings = [i for i, item in enumerate(self.encoder.check(inputs)) if isinstance(item, list)]
+        if strings:
+            paths = despite_cycles(self._unpruned.viterbi, [inputs[i] for i in strings])
+            for i, path in zip(strings, paths, strict=True):
+                causes[i] = "" if path.cost == np.inf else f"; pruning dropped one, so give a larger {flags}"
+        return causes
+
+    @cached_property
+    def _unpruned(self) -> "Decoder":
+        return Decoder(self.fst, **self._settings | {"beam": np.inf, "max_active": None})
 
     def expected_counts(self, inputs: Iterable[Input]) -> Counts:
         """Return how often each arc and final state is used, in expectation over each input's paths."""

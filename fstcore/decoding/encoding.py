@@ -1,5 +1,6 @@
 """Checking a list of inputs, and cutting it into batches that fit in memory."""
 
+import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -23,6 +24,8 @@ Input = (
 # Weighted inputs become explicit entries, of some 50 bytes each while a batch is made and decoded.
 _MAX_ENTRIES = 1 << 24
 
+log = logging.getLogger("fstcore")
+
 
 @dataclass(frozen=True, eq=False)
 class SubBatch:
@@ -42,6 +45,7 @@ class Encoder:
         self.input_side, self.rules = input_side, rules
         self.front = input_side  # its released name
         self.tokenizer = Tokenizer(input_side.reader.isymbols, rules.tokens)
+        self._warned: set[str] = set()
         self._empty_row = len(input_side.reader.labels)
         self._unknown_row = self._empty_row
         if rules.unknown is not None:
@@ -117,6 +121,7 @@ class Encoder:
                     f"the emissions have {item.costs.shape[1]} columns, but the model reads labels up to "
                     f"{needed}; give frames x labels, with label j + 1 in column j"
                 )
+            self._warn_about(item.costs, needed)
             return item
         elif isinstance(item, ConfusionNetwork):
             if 0 in self._labels(item.tokens):
@@ -136,6 +141,25 @@ class Encoder:
                 f"a {type(item).__name__} is not a string, a sequence of symbols or labels, or Emissions"
             )
         return [label for label in labels if label] if 0 in labels else labels
+
+    def _warn_about(self, costs: Array, needed: int) -> None:
+        """Point out, once each, emissions that seem made for another model or with the other sign."""
+        if costs.shape[1] > needed and "width" not in self._warned:
+            self._warned.add("width")
+            named = max((self.tokenizer.symbols or {}).values(), default=0)
+            if costs.shape[1] > named:
+                log.warning(
+                    f"the emissions have {costs.shape[1]} columns, but the model's labels end at "
+                    f"{max(needed, named)}, so the rest are ignored; label j + 1 belongs in column j"
+                )
+        sample = costs[:8]
+        negative = "sign" not in self._warned and sample.max(initial=0) <= 0 > sample.min(initial=0)
+        if negative and np.abs(np.logaddexp.reduce(sample, axis=1)).max() < 0.02:
+            self._warned.add("sign")
+            log.warning(
+                "the emissions are read as costs, but as such they look like log-probabilities; "
+                "negate those, as --log-probs does, and give costs without that flag"
+            )
 
     def _labels(self, tokens: list[Any]) -> list[int]:
         kinds = set(map(type, tokens))

@@ -1,6 +1,8 @@
 """From the arcs that a backend found to the paths that users get."""
 
+import re
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,9 +19,9 @@ DIVERGENT_CYCLE = "an epsilon cycle on an accepting path has probability 1 or mo
 
 
 class PathWriter:
-    def __init__(self, encoder: Encoder) -> None:
+    def __init__(self, encoder: Encoder, separator: str | None = None) -> None:
         self.encoder, self.fst = encoder, encoder.input_side.model
-        self._speller = Speller(self.fst.osymbols, encoder.rules.tokens)
+        self._speller = Speller(self.fst.osymbols, encoder.rules.tokens, separator)
 
     def step_costs(self, starts: Array, arcs: Array, sets: LabelSets, rows: Array) -> Array | float:
         """Return what each path pays for the labels that it reads. `rows` are the steps of all the paths."""
@@ -74,5 +76,15 @@ class PathWriter:
                 return f"unknown token {quoted(tokens[unseen[0]])} at position {unseen[0] + 1}"
             place = f"token {reached + 1}, {quoted(tokens[reached])}" if reached < len(item) else ""
         if reached < len(item):
-            return f"no path: the last one ends before {place}"
-        return "no path: none that reads the whole input ends in a final state"
+            return f"no path: the last one ends before {place}{self._hint}"
+        return f"no path: none that reads the whole input ends in a final state{self._hint}"
+
+    @cached_property
+    def _hint(self) -> str:
+        """Kaldi's graphs have disambiguation symbols, which no input holds."""
+        fst = self.fst
+        names = [] if fst.isymbols is None else fst.isymbols.names(fst.labels.tolist())
+        if not (found := sorted(name for name in names if re.fullmatch("#[0-9]+", name))):
+            return ""
+        flags = " ".join(f"--epsilon '{name}'" for name in found[:3]) + (" and so on" if found[3:] else "")
+        return f"; the model has {found[0]} arcs, which read no input only with {flags}"

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 from fstcore.errors import FstError, quoted
 from fstcore.limits import MAX_LABEL
@@ -11,14 +11,29 @@ from fstcore.symbols import SymbolTable
 
 _SPACE_NAMES = ("<space>", "<SPACE>")
 _ASCII_WORD = re.compile(r"[^ \t\r\n]+")
-# Models record this rule by the name "text", so it must never change.
-_TEXT_TOKEN = re.compile(r"\d+(?:[.,]\d+)+|\w+(?:-\w+)*'?|\S")
+_CARMEL_WORD = re.compile(r'"(?:[^"\\]|\\.)*"(?!\S)|\*[^\s*][^*]*\*(?!\S)|\S+')
+# Models record this rule by the name "text", so what it does to their words must never change.
+_TEXT_TOKEN = r"\d+(?:[.,]\d+)+|{0}(?:-{0})*'?|\S"
+_CUT_AT_MARKS = re.compile(_TEXT_TOKEN.format(r"\w+"))
+_JOINERS = "\u200c\u200d"
 
 
-def split_text(line: str) -> list[str]:
+def _is_mark(character: str) -> bool:
+    return unicodedata.category(character)[0] == "M" or character in _JOINERS
+
+
+@cache
+def _whole_words() -> re.Pattern[str]:
+    """Python's \\w leaves out combining marks and joiners, which many scripts have within most words."""
+    marks = "".join(filter(_is_mark, map(chr, (*range(0x300, 0x1F000), *range(0xE0100, 0xE01F0)))))
+    return re.compile(_TEXT_TOKEN.format(rf"\w[\w{marks}]*") + f"[{marks}]*")
+
+
+def split_text(line: str, cut_at_marks: bool = False) -> list[str]:
     """Split raw prose: lower case, punctuation apart, an apostrophe kept with the word before it."""
     line = unicodedata.normalize("NFC", line.replace("\u00ad", "").replace("\u2019", "'").lower())
-    return _TEXT_TOKEN.findall(line)
+    has_marks = not cut_at_marks and any(map(_is_mark, re.findall(r"[^\w\0-\u02ff]", line)))
+    return (_whole_words() if has_marks else _CUT_AT_MARKS).findall(line)
 
 
 def _names_bytes(symbols: SymbolTable | None) -> bool:
@@ -43,7 +58,7 @@ class Tokenizer:
         if self.kind == "words":
             return self._split_words(line)
         if self.kind == "text":
-            return split_text(line)
+            return split_text(line, self._cuts_at_marks)
         if self.kind == "bytes":
             return [_byte_name(byte) for byte in _utf8(line)]
         if self.symbols is None:
@@ -89,7 +104,20 @@ class Tokenizer:
         return _names_bytes(self.symbols)
 
     @cached_property
+    def _cuts_at_marks(self) -> bool:
+        """Release 0.1 cut words at their marks, so in its models a mark is always a symbol alone."""
+        marks = "".join(filter(_is_mark, set("".join(self._known))))
+        return bool(marks) and all(len(s) == 1 for s in filter(re.compile(f"[{marks}]").search, self._known))
+
+    def _split_carmel(self, line: str) -> list[str]:
+        """A symbol in quotes or between stars may hold spaces."""
+        words = _CARMEL_WORD.findall(line)
+        return [token for word in words for token in ([word] if self._find(word) >= 0 else word.split())]
+
+    @cached_property
     def _split_words(self) -> Callable[[str], list[str]]:
+        if self.symbols is not None and self.symbols.bare is not None:
+            return self._split_carmel
         # A no-break or ideographic space splits words, unless the model has symbols that hold one.
         return _ASCII_WORD.findall if re.search(r"[^\S \t\r\n]", "".join(self._known)) else str.split
 
@@ -116,16 +144,20 @@ class Tokenizer:
 class Speller:
     """Writes output labels as text."""
 
-    def __init__(self, symbols: SymbolTable | None, kind: str) -> None:
+    def __init__(self, symbols: SymbolTable | None, kind: str, separator: str | None = None) -> None:
         self._bytes = kind == "bytes" and _names_bytes(symbols)
-        self._symbols = symbols
-        self.separator = "" if kind in ("chars", "bytes") else " "
+        self._symbols, self._words = symbols, kind not in ("chars", "bytes")
+        self.separator = (" " if self._words else "") if separator is None else separator
 
     def pieces(self, labels: list[int]) -> list[str]:
         if self._symbols is None:
-            return list(map(str if self.separator else _character, labels))
+            return list(map(str if self._words else _character, labels))
         names = self._symbols.names(labels)
-        return names if self.separator else [" " if name in _SPACE_NAMES else name for name in names]
+        return (
+            names
+            if self._words and self.separator
+            else [" " if name in _SPACE_NAMES else name for name in names]
+        )
 
     def spell(self, labels: list[int]) -> str:
         if not self._bytes:
@@ -134,7 +166,8 @@ class Speller:
             data = bytes(labels)
         except ValueError:  # pynini's generated labels lie past 255
             data = b"".join(bytes([label]) if label < 256 else self._bracket(label) for label in labels)
-        return data.decode(errors="backslashreplace")
+        text = data.decode(errors="backslashreplace")
+        return self.separator.join(text) if self.separator else text
 
     def _bracket(self, label: int) -> bytes:
         return _utf8(f"[{label if self._symbols is None else self._symbols.name(label)}]")

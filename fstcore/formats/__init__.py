@@ -2,13 +2,15 @@
 
 import mmap
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from fstcore.errors import FormatError, FstError
-from fstcore.formats import carmel, far, native, openfst
+from fstcore.formats import carmel, far, k2, kaldi, native, openfst
+from fstcore.formats.dialects import check_dialect
 from fstcore.formats.files import FilePath, as_utf8, atomic_write, read_bytes, reporting
+from fstcore.formats.relabel import with_epsilons
 from fstcore.formats.symbols import read_symbols
 from fstcore.formats.text import read_text
 from fstcore.formats.text_writer import write_att
@@ -35,38 +37,74 @@ def read(
     *,
     key: str | None = None,
     encoding: str | None = None,
+    dialect: str | None = None,
+    epsilon: str | int | Iterable[str | int] = (),
 ) -> Fst:
     """Read a machine from a file in any supported format, or from a pynini or pywrapfst object.
 
-    `acceptor` and `weights` ("cost" or "prob") describe AT&T text. `key` picks a machine from an archive.
-    Symbol tables are files or mappings, and take the place of any that the file embeds.
+    `acceptor`, `weights` ("cost" or "prob") and `dialect` describe AT&T text. `key` picks a machine from an
+    archive. Symbol tables are files or mappings, and take the place of any that the file embeds. The symbols
+    in `epsilon` are read as epsilon.
     """
     _check_weights(weights)
-    inputs, outputs = _symbols(isymbols, encoding), _symbols(osymbols, encoding)
+    check_dialect(dialect, path)
+    tables = _symbols(isymbols, encoding), _symbols(osymbols, encoding)
     if not isinstance(path, str | os.PathLike):
-        return _with_symbols(as_fst(path), inputs, outputs)
-    data = load(path)
-    if data[:4] in far.MAGICS:
-        fst = far.read_far(bytes(data), path, key)
-    elif data[:4] == openfst.MAGIC:
-        fst = openfst.read_openfst(openfst.Cursor(bytes(data), path))
-    elif len(data) and native.MAGIC.startswith(data[:8]):
-        fst = native.read_native(data, path)[0]
+        fst, path = _with_symbols(as_fst(path), *tables), "the machine"
+    elif (binary := _read_binary(data := load(path), path, key)) is not None:
+        if weights != "cost":
+            raise FormatError(path, "a binary file holds costs; leave out --weights prob")
+        fst = _with_symbols(binary, *tables)
     else:
-        for magic, what in _OTHER_TOOLS.items():
-            if data[:32].lstrip().startswith(magic):
-                raise FormatError(path, f"this is {what}")
-        text = as_utf8(bytes(data), path, encoding)
-        if not carmel.looks_like_carmel(text):
-            return read_text(text, path, inputs, outputs, acceptor, weights, key)
-        if inputs is not None or outputs is not None:
+        fst = _read_text(as_utf8(bytes(data), path, encoding), path, tables, acceptor, weights, key, dialect)
+    epsilon = [epsilon] if isinstance(epsilon, str | int) else list(epsilon)
+    return with_epsilons(fst, epsilon, path) if epsilon else fst
+
+
+def _read_binary(data: bytes | mmap.mmap, path: FilePath, key: str | None) -> Fst | None:
+    if data[:4] in far.MAGICS:
+        return far.read_far(bytes(data), path, key)
+    if data[:4] == openfst.MAGIC:
+        _refuse_key(path, key)
+        return openfst.read_openfst(openfst.Cursor(bytes(data), path))
+    if len(data) and native.MAGIC.startswith(data[:8]):
+        _refuse_key(path, key)
+        return native.read_native(data, path)[0]
+    for magic, what in _OTHER_TOOLS.items():
+        if data[:32].lstrip().startswith(magic):
+            raise FormatError(path, f"this is {what}")
+    return None
+
+
+def _read_text(
+    text: bytes,
+    path: FilePath,
+    tables: tuple[SymbolTable | None, SymbolTable | None],
+    acceptor: bool | None,
+    weights: str,
+    key: str | None,
+    dialect: str | None,
+) -> Fst:
+    if dialect is None and carmel.looks_like_carmel(text):
+        _refuse_key(path, key)
+        if tables != (None, None):
             raise FormatError(path, "a Carmel file names its own symbols; leave out the symbol tables")
-        fst, weights = carmel.read_carmel(text, path), "cost"
-    if key is not None and data[:4] not in far.MAGICS:
+        return carmel.read_carmel(text, path)
+    if dialect == "k2" or (dialect is None and k2.looks_like_k2(text)):
+        _refuse_key(path, key)
+        if weights != "cost":
+            raise FormatError(path, "k2's text holds scores; leave out --weights prob")
+        return _with_symbols(k2.read_k2(text, path, acceptor), *tables)
+    if dialect == "kaldi" or (dialect is None and kaldi.looks_like_lattice(text)):
+        if weights != "cost":
+            raise FormatError(path, "a Kaldi lattice holds costs; leave out --weights prob")
+        return kaldi.read_lattice(text, path, key, *tables)
+    return read_text(text, path, *tables, acceptor, weights, key, dialect)
+
+
+def _refuse_key(path: FilePath, key: str | None) -> None:
+    if key is not None:
         raise FormatError(path, "this file holds one machine and is no archive; leave out --key")
-    if weights != "cost":
-        raise FormatError(path, "a binary file holds costs; leave out --weights prob")
-    return _with_symbols(fst, inputs, outputs)
 
 
 def write(

@@ -10,24 +10,23 @@ from fstcore.errors import FormatError, quoted
 from fstcore.formats.files import FilePath, atomic_write
 from fstcore.formats.text_writer import arcs_from_start, label_names
 from fstcore.fst import Fst
-from fstcore.symbols import EPSILON, SymbolTable
+from fstcore.symbols import EPSILON, SymbolTable, folded, in_quotes
 
 _QUOTED = r'"(?:[^"\\\n]|\\.)*"'
-_NAME = rf'{_QUOTED}|[^\s()"]+'
+_NAME = rf'{_QUOTED}|\*[^\s*()"][^*\n()"]*(?<!\s)\*(?=[\s()!]|$)|[^\s()"]+'
 _TOKEN = re.compile(rf"^[ \t]*%.*|({_NAME}|\S)", re.MULTILINE)
-_OPENING = re.compile(rf"(?:\s*%.*\n)*\s*(?:{_NAME})\s*(?:%.*\n\s*)*\(\s*(?:{_NAME})\s*[()]".encode())
+_OPENING = re.compile(rf"(?:\s*%.*\n)*\s*(?:{_NAME})\s*(?:%.*\n\s*)*\(\s*(?:{_NAME})".encode())
 _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _WEIGHT = re.compile(rf"(?:(e\^|10\^)({_NUMBER}|-inf)|({_NUMBER})(ln|log)?)(?:![0-9]*)?")
-_TIE = re.compile(r"![0-9]*")
+_LOCK = re.compile(r"![0-9]*$")
 
 
 def looks_like_carmel(data: bytes) -> bool:
-    """Tell whether text opens with a name and then "(state (". No AT&T line has a bracket so early."""
+    """Tell whether text opens with a name and then "(state". No AT&T line has a bracket so early."""
     return _OPENING.match(data[:65536]) is not None
 
 
-def carmel_symbol(symbol: str) -> str:
-    return '"' + symbol.replace("\\", "\\\\").replace('"', '\\"') + '"'
+carmel_symbol = in_quotes  # its released name
 
 
 def carmel_cost(token: str) -> float | None:
@@ -51,7 +50,7 @@ class _Parser:
         self.matches = (match for match in _TOKEN.finditer(text) if match[1])
         self.token, self.at = "", 0
         self.states: dict[str, int] = {}
-        self.tables: tuple[dict[str, int], ...] = ({EPSILON: 0}, {EPSILON: 0})
+        self.tables = _Symbols(), _Symbols()
         self.arcs: list[tuple[int, int, int, int, float]] = []
         self.take()
 
@@ -80,16 +79,12 @@ class _Parser:
         while self.token:
             self.expect("(")
             source = self.state()
+            if self.token not in ("(", ")"):
+                self.arcs_to_a_state(source)
+                continue
             while self.token == "(":
                 self.take()
-                target = self.state()
-                if self.token != "(":
-                    self.arc(source, target)
-                    continue
-                while self.token == "(":
-                    self.take()
-                    self.arc(source, target)
-                self.expect(")")
+                self.arcs_to_a_state(source)
             self.expect(")")
         if final not in self.states:
             raise FormatError(
@@ -97,19 +92,30 @@ class _Parser:
             )
         table = np.array(self.arcs).reshape(-1, 5)
         source_, target_, ilabel, olabel = table[:, :4].T.astype(np.int64)
-        isymbols, osymbols = map(SymbolTable, self.tables)
+        isymbols, osymbols = (table.finished() for table in self.tables)
         finals = {self.states[final]: 0.0}
         return Fst.from_arcs(
             source_, target_, ilabel, olabel, table[:, 4], 0, finals, isymbols=isymbols, osymbols=osymbols
         )
+
+    def arcs_to_a_state(self, source: int) -> None:
+        """Read a state, its one arc or its bracketed arcs, and the closing bracket."""
+        target = self.state()
+        if self.token != "(":
+            self.arc(source, target)
+            return
+        while self.token == "(":
+            self.take()
+            self.arc(source, target)
+        self.expect(")")
 
     def arc(self, source: int, target: int) -> None:
         """Read "in out weight)", where any of the three may be missing."""
         names = []
         while self.token != ")":
             names.append(self.expect(None))
-        if names and _TIE.fullmatch(names[-1]):
-            names.pop()
+        if names and not names[-1].endswith('"'):  # a lock only affects Carmel's training
+            names[-1:] = _LOCK.sub("", names[-1]).splitlines()
         cost = carmel_cost(names[-1]) if names else None
         if names and re.fullmatch(r"[0-9]*,[0-9]+", names[-1]):
             self.fail(f"{quoted(names[-1])} is not a weight; write it with a decimal point")
@@ -120,16 +126,37 @@ class _Parser:
         if len(names) > 2:
             self.fail("an arc has an input, an output and a weight, and no more")
         self.take()
-        ilabel, olabel = map(self.label, self.tables, (names or ["*e*"])[:1] + (names or ["*e*"])[-1:])
+        names = names or ["*e*"]
+        ilabel, olabel = self.tables[0].label(names[0]), self.tables[1].label(names[-1])
         self.arcs.append((source, target, ilabel, olabel, cost or 0.0))
 
-    @staticmethod
-    def label(table: dict[str, int], name: str) -> int:
-        if name.lower() == "*e*":
-            return 0
-        return table.setdefault(
-            re.sub(r'\\(["\\])', r"\1", name[1:-1]) if name[0] == '"' else name, len(table)
-        )
+
+class _Symbols:
+    """The symbols of one side, by their spelling."""
+
+    def __init__(self) -> None:
+        self.labels = {"*e*": 0, EPSILON: 0}
+        self.spellings = [EPSILON]
+
+    def label(self, spelling: str) -> int:
+        spelling = in_quotes(_unquoted(spelling)) if spelling[0] == '"' else spelling
+        label = self.labels.setdefault(folded(spelling), len(self.spellings))
+        if label == len(self.spellings):
+            self.spellings.append(spelling)
+        return label
+
+    def finished(self) -> SymbolTable:
+        def name(spelling: str) -> str:
+            keeps = spelling[0] != '"' or folded(_unquoted(spelling)) in self.labels
+            return spelling if keeps else _unquoted(spelling)
+
+        names = list(map(name, self.spellings))
+        bare = (own for own, spelling in zip(names, self.spellings, strict=True) if own == spelling)
+        return SymbolTable(zip(names, range(len(names)), strict=True), bare)
+
+
+def _unquoted(spelling: str) -> str:
+    return re.sub(r'\\(["\\])', r"\1", spelling[1:-1])
 
 
 def write_carmel(fst: Fst, path: FilePath) -> None:
@@ -137,7 +164,7 @@ def write_carmel(fst: Fst, path: FilePath) -> None:
     ilabel = fst.ilabel
     inputs, outputs = (
         {
-            label: carmel_symbol(name) if label else "*e*"
+            label: "*e*" if not label else in_quotes(name) if symbols is None else symbols.spelling(name)
             for label, name in label_names(labels, symbols).items()
         }
         for labels, symbols in ((ilabel, fst.isymbols), (fst.olabel, fst.osymbols))

@@ -5,6 +5,8 @@ itself, and any other text is stored once and coded as -1 - its index. Only a de
 is parsed on the spot, because weights seldom repeat.
 """
 
+import math
+import re
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import pairwise
@@ -16,6 +18,15 @@ from fstcore.jit import for_size
 from fstcore.limits import usable_cores
 
 _PIECE = 1 << 24
+_DECIMAL = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|[-+]?inf(inity)?", re.IGNORECASE)
+_HEXADECIMAL = re.compile(r"[-+]?0x[0-9a-f]+\.?[0-9a-f]*(p[-+]?[0-9]{1,3})?", re.IGNORECASE)
+
+
+def parse_weight(word: str) -> float:
+    """Return what C's strtod would read, or NaN."""
+    if _DECIMAL.fullmatch(word):
+        return float(word)
+    return float.fromhex(word) if _HEXADECIMAL.fullmatch(word) else math.nan
 
 
 @dataclass
@@ -32,7 +43,7 @@ class Fields:
         return self.words[-1 - code] if code < 0 else str(code if column < 4 else self.weight[line])
 
 
-def split_fields(data: bytes, tabs_only: bool) -> Fields:
+def split_fields(data: bytes, tabs_only: bool = False) -> Fields:
     """Split UTF-8 text with LF line ends, at runs of blanks or only at tabs."""
     cuts = [0]
     while cuts[-1] < len(data):

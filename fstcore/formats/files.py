@@ -2,7 +2,9 @@
 
 import codecs
 import gzip
+import io
 import os
+import re
 import stat
 import zlib
 from collections.abc import Iterator
@@ -10,6 +12,7 @@ from contextlib import contextmanager, suppress
 from typing import IO, Any
 
 from fstcore.errors import FormatError, FstError, quoted
+from fstcore.limits import MAX_EXPANSION, MAX_UNPACKED_BYTES
 
 FilePath = str | os.PathLike[str]
 
@@ -40,7 +43,31 @@ def read_bytes(path: FilePath) -> bytes:
     """Return a file's content, unpacked if it is gzipped."""
     with reporting(path), open(path, "rb") as file:
         data = file.read()
-        return gzip.decompress(data) if data.startswith(GZIP_MAGIC) else data
+        if not data.startswith(GZIP_MAGIC):
+            return data
+        packed, unpacked = io.BytesIO(data), io.BytesIO()
+        with gzip.GzipFile(fileobj=packed) as stream:
+            while unpacked.write(stream.read(1 << 22)):
+                check_expansion(path, packed.tell(), unpacked.tell())
+        return unpacked.getvalue()
+
+
+def check_expansion(path: object, packed: int, unpacked: int) -> None:
+    if unpacked > max(MAX_UNPACKED_BYTES, MAX_EXPANSION * packed):
+        raise FormatError(
+            path,
+            f"it expands past the limit for a compressed file, which is {MAX_UNPACKED_BYTES >> 20} MiB or "
+            f"{MAX_EXPANSION} times its size; if it is sound, unpack it first",
+        )
+
+
+def with_line_feeds(text: str, has_line_feeds: bool) -> str:
+    """Make every line end a line feed. In a file that has line feeds, a lone carriage return is a space."""
+    if "\r" not in text:
+        return text
+    if not has_line_feeds:
+        return text.replace("\r", "\n")
+    return re.sub(r"\r*\n\r*", "\n", text).rstrip("\r").replace("\r", " ")
 
 
 def detect_encoding(head: bytes, encoding: str | None) -> str:
@@ -81,7 +108,9 @@ def as_utf8(data: bytes, path: object, encoding: str | None) -> bytes:
         line = data.count(b"\n", 0, data.index(b"\0")) + 1
         raise FormatError(path, "a NUL byte: this is binary data, or text that needs --encoding", line)
     if b"\r" in data:
-        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        data = data.replace(b"\r\n", b"\n")
+    if b"\r" in data:
+        data = with_line_feeds(data.decode(), b"\n" in data).encode()
     return data.removesuffix(b"\x1a")  # the end-of-file mark of old Windows tools
 
 

@@ -2,7 +2,7 @@
 
 import codecs
 import gzip
-import io
+import os
 import select
 import sys
 from collections.abc import Iterator
@@ -10,17 +10,28 @@ from contextlib import ExitStack
 from typing import Any
 
 from fstcore.errors import FormatError
-from fstcore.formats.files import GZIP_MAGIC, FilePath, detect_encoding, reporting, undecodable
+from fstcore.formats.files import (
+    GZIP_MAGIC,
+    FilePath,
+    check_expansion,
+    detect_encoding,
+    reporting,
+    undecodable,
+    with_line_feeds,
+)
 from fstcore.limits import MAX_LINE_LENGTH
 
 _BATCH_CHARACTERS = 1 << 20
 _BATCH_LINES = 1 << 13
 
 
-def line_batches(path: FilePath | None, encoding: str | None = None) -> Iterator[list[str]]:
+def line_batches(
+    path: FilePath | None, encoding: str | None = None, held: bool = False
+) -> Iterator[list[str]]:
     """Yield the lines of a file, or of standard input, without their ends.
 
-    A batch ends early when no more input is waiting, so a typed line is answered at once.
+    A batch ends early when no more input is waiting, so a typed line is answered at once. `held` says that
+    the caller keeps every line, which puts a limit on what a compressed file may expand to.
     """
     name = "standard input" if path is None else path
     with reporting(name), ExitStack() as stack:
@@ -30,23 +41,23 @@ def line_batches(path: FilePath | None, encoding: str | None = None) -> Iterator
         while data in (b"\xef", b"\xef\xbb", b"\xff", b"\xfe") and (more := stream.read1(1 << 16)):
             data += more  # a byte-order mark in pieces
         decoder = codecs.getincrementaldecoder(detect_encoding(data, encoding))()
-        newlines = io.IncrementalNewlineDecoder(decoder, translate=True)
+        splitter = _LineSplitter()
         batch: list[str] = []
-        pending, size, count = "", 0, 0
+        size, count = 0, 0
         while True:
             try:
-                text = newlines.decode(data, final=not data)
+                text = decoder.decode(data, final=not data)
             except UnicodeDecodeError as error:
                 if batch:
                     yield batch
                 raise undecodable(name, error, count) from None
-            *lines, pending = (pending + text).split("\n")
-            if len(lines[0] if lines else pending) > MAX_LINE_LENGTH:
+            if held and stream is not raw and path is not None and os.path.isfile(path):
+                check_expansion(name, raw.tell(), stream.tell())
+            lines = splitter.split(text, last=not data)
+            if len(lines[0] if lines else splitter.pending) > MAX_LINE_LENGTH:
                 raise FormatError(
                     name, f"the line is past the limit of {MAX_LINE_LENGTH} characters", count + 1
                 )
-            if not data and (pending := pending.removesuffix("\x1a")):
-                lines.append(pending)
             batch += [line.removeprefix("\ufeff") for line in lines] if "\ufeff" in text else lines
             size, count = size + len(text), count + len(lines)
             if batch and (not data or size >= _BATCH_CHARACTERS or len(batch) >= _BATCH_LINES or _idle(raw)):
@@ -58,10 +69,37 @@ def line_batches(path: FilePath | None, encoding: str | None = None) -> Iterator
             data = stream.read1(1 << 16)
 
 
+class _LineSplitter:
+    """Carriage returns end lines only in a text that has no line feed within the longest line."""
+
+    def __init__(self) -> None:
+        self.pending = ""
+        self._has_line_feeds: bool | None = None
+
+    def split(self, text: str, last: bool) -> list[str]:
+        """Return the lines that this much more text completes."""
+        if self._has_line_feeds is None and (
+            "\n" in text or last or len(self.pending) + len(text) > MAX_LINE_LENGTH
+        ):
+            self._has_line_feeds = "\n" in text
+        if not last and (self._has_line_feeds is None or (self._has_line_feeds and "\n" not in text)):
+            self.pending += text
+            return []
+        text = self.pending + text
+        end = (
+            len(text) if last else 1 + max(text.rfind("\n"), -1 if self._has_line_feeds else text.rfind("\r"))
+        )
+        whole, self.pending = text[:end].removesuffix("\x1a"), text[end:]
+        lines = with_line_feeds(
+            whole.lstrip("\r") if self._has_line_feeds else whole, bool(self._has_line_feeds)
+        ).split("\n")
+        return lines if lines[-1] else lines[:-1]
+
+
 def read_lines(path: FilePath | None, encoding: str | None = None, limit: int | None = None) -> list[str]:
     """Return the lines of a text file, or the first `limit` of them, read as the commands read input."""
     lines: list[str] = []
-    for batch in line_batches(path, encoding):
+    for batch in line_batches(path, encoding, held=True):
         lines += batch
         if limit is not None and len(lines) >= limit:
             break

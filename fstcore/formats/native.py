@@ -54,6 +54,7 @@ def write_native(fst: Fst, path: FilePath, notes: dict[str, Any] | None = None) 
             "labels": place(np.array(list(symbols.values()), "<i4")),
             "starts": place(starts_of(list(map(len, names)))),
             "text": place(np.frombuffer(b"".join(names), np.uint8)),
+            "bare": None if symbols.bare is None else sorted(symbols[symbol] for symbol in symbols.bare),
         }
 
     def describe(machine: Fst) -> dict[str, Any]:
@@ -111,7 +112,8 @@ def read_native(data: bytes | mmap.mmap, path: object) -> tuple[Fst, dict[str, A
         labels, starts, text = load(entries, _SYMBOL_TYPES).values()
         blob = text.tobytes()
         names = [blob[first:last].decode(errors="surrogatepass") for first, last in pairwise(starts.tolist())]
-        return SymbolTable(zip(names, labels.tolist(), strict=True))
+        table = SymbolTable(zip(names, labels.tolist(), strict=True))
+        return table if entries.get("bare") is None else SymbolTable(table, table.names(entries["bare"]))
 
     def load_machine(entry: dict[str, Any]) -> Fst:
         if type(entry["states"]) is not int or type(entry["start"]) is not int:

@@ -10,7 +10,7 @@ import numpy as np
 
 from fstcore.arrays import Array
 from fstcore.errors import FormatError
-from fstcore.formats.files import FilePath, reporting
+from fstcore.formats.files import FilePath, check_expansion, reporting
 
 
 def holds_scores(path: FilePath) -> bool:
@@ -24,9 +24,13 @@ def read_scores(path: FilePath) -> Iterator[tuple[str | None, Array]]:
     """Yield each input with its name in the archive, if any. An array of three axes is several inputs."""
     try:
         loaded = np.load(path, mmap_mode="r", allow_pickle=False)
+        for member in () if isinstance(loaded, np.ndarray) else loaded.zip.infolist():
+            check_expansion(path, member.compress_size, member.file_size)
         for name in [None] if isinstance(loaded, np.ndarray) else loaded.files:
             array = np.asarray(loaded if name is None else loaded[name])
             for matrix in array if array.ndim == 3 else [array]:
                 yield name, matrix
+    except FormatError:
+        raise
     except (ValueError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error, TokenError) as error:
         raise FormatError(path, f"this is not a whole .npy or .npz file of numbers ({error})") from None

@@ -1,7 +1,6 @@
 """Reading AT&T text, as OpenFst, HFST, foma and lttoolbox write it."""
 
 import logging
-import math
 import re
 from dataclasses import replace
 from typing import NoReturn
@@ -10,18 +9,18 @@ import numpy as np
 
 from fstcore.arrays import Array
 from fstcore.errors import FormatError, quoted
-from fstcore.formats.fields import Fields, split_fields
+from fstcore.formats.dialects import SYMBOLIC, Dialect, detect_dialect, with_plain_fields
+from fstcore.formats.fields import Fields, parse_weight, split_fields
 from fstcore.formats.special import ATT_EPSILONS, EPSILONS, unsupported_symbol
 from fstcore.formats.symbols import unescape
 from fstcore.fst import Fst
 from fstcore.limits import MAX_LABEL
 from fstcore.symbols import EPSILON, SymbolTable
 
-_DECIMAL = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|[-+]?inf(inity)?", re.IGNORECASE)
-_HEXADECIMAL = re.compile(r"[-+]?0x[0-9a-f]+\.?[0-9a-f]*(p[-+]?[0-9]{1,3})?", re.IGNORECASE)
 _INTEGER = re.compile(r"[-+]?[0-9]{1,99}")
 _FRACTION = re.compile(r"[-+]?[0-9]*[.,][0-9]+(e[-+]?[0-9]+)?|[0-9]e[-+][0-9]+|Infinity")
-_SPACE_AS_SYMBOL = re.compile(rb"\t \t|^[0-9]+\t[0-9]+\t[^\t\n]+\t $", re.MULTILINE)
+
+log = logging.getLogger("fstcore")
 
 
 def read_text(
@@ -32,34 +31,14 @@ def read_text(
     acceptor: bool | None,
     weights: str,
     key: str | None,
+    dialect: str | None = None,
 ) -> Fst:
-    """Read UTF-8 text. Fields split at blanks, or at tabs only if symbols hold spaces, as in foma."""
-
-    def attempt(tabs_only: bool) -> Fst:
-        reader = _Reader(split_fields(data, tabs_only), path, weights == "prob")
-        return reader.read(isymbols, osymbols, acceptor, key)
-
-    tabs_only = b"\t " in data and _SPACE_AS_SYMBOL.search(data) is not None
-    try:
-        return attempt(tabs_only)
-    except FormatError as error:
-        # A weight after a space is a slip in an OpenFst file, never the end of a foma symbol.
-        if (
-            b"\t" not in data
-            or b" " not in data
-            or (not tabs_only and re.search(rb"(?m) \S*[0-9]\S*$", data))
-        ):
-            raise
-        try:
-            return attempt(not tabs_only)
-        except FormatError:
-            raise error from None
-
-
-def _parse_weight(word: str) -> float:
-    if _DECIMAL.fullmatch(word):
-        return float(word)
-    return float.fromhex(word) if _HEXADECIMAL.fullmatch(word) else math.nan
+    """Read UTF-8 text in a dialect of OpenFst or of the morphology tools."""
+    found = detect_dialect(data, path) if dialect is None else Dialect(dialect, True)
+    fields = split_fields(with_plain_fields(data, path, found, asked=dialect is not None))
+    if acceptor is None and dialect in SYMBOLIC:
+        acceptor = False
+    return _Reader(fields, path, weights == "prob", found).read(isymbols, osymbols, acceptor, key)
 
 
 def _rows(column: Array, lines: Array) -> Array:
@@ -72,11 +51,9 @@ def _rows(column: Array, lines: Array) -> Array:
 
 
 class _Reader:
-    def __init__(self, fields: Fields, path: object, probabilities: bool) -> None:
-        self.fields, self.path, self.probabilities = fields, path, probabilities
-        self.is_att = str(path).removesuffix(".gz").endswith(".att") or not ATT_EPSILONS.isdisjoint(
-            fields.words
-        )
+    def __init__(self, fields: Fields, path: object, probabilities: bool, dialect: Dialect) -> None:
+        self.fields, self.path, self.probabilities, self.dialect = fields, path, probabilities, dialect
+        self.is_att = dialect.name in SYMBOLIC
 
     def read(
         self,
@@ -88,7 +65,7 @@ class _Reader:
         fields = self.fields
         lines, machine = self._select(key)
         if not len(lines):
-            logging.getLogger("fstcore").warning(f"{self.path}: the machine is empty, so it accepts nothing")
+            log.warning(f"{self.path}: the machine is empty, so it accepts nothing")
             return replace(Fst.empty(), isymbols=isymbols, osymbols=osymbols)
         count = fields.count[lines]
         is_arc = count > 2
@@ -103,7 +80,7 @@ class _Reader:
 
         heads = np.flatnonzero(np.diff(machine, prepend=-1))
         starts = states[heads]
-        if self.is_att:  # HFST and foma start at state 0, wherever it stands; lttoolbox writes it first
+        if self.dialect.name in ("hfst", "foma"):  # they start at state 0, wherever it stands
             starts[np.isin(machine[heads], machine[states == 0])] = 0
         if len(heads) > 1:  # the union, entered from a new state 0
             both = np.concatenate([states, target, starts])
@@ -116,6 +93,8 @@ class _Reader:
         else:
             source = states[is_arc]
         ends = (states[~is_arc], final_cost)
+        if self.dialect.name == "lttoolbox":  # of two final lines for a state, it keeps the first
+            ends = (ends[0][::-1], ends[1][::-1])
         return Fst.from_arcs(
             source, target, ilabel, olabel, cost, int(starts[0]), ends, isymbols=isymbols, osymbols=osymbols
         )
@@ -187,7 +166,14 @@ class _Reader:
             numbers = all(
                 _FRACTION.fullmatch(word) or _INTEGER.fullmatch(word) or word == "nan" for word in words
             )
-            return osymbols is None and not self.is_att and numbers and any(map(_FRACTION.fullmatch, words))
+            if osymbols is not None or not numbers or not any(map(_FRACTION.fullmatch, words)):
+                return False
+            if not (self.is_att and self.dialect.certain):
+                taken, flag = ("outputs", "--acceptor") if self.is_att else ("weights", "--no-acceptor")
+                log.warning(
+                    f"{self.path}: the fourth column is read as {taken}; {flag} reads it the other way"
+                )
+            return not self.is_att
         if acceptor:
             self._refuse(arcs, five, "5 columns, but an acceptor's arcs have 3 or 4; leave out --acceptor")
         else:
@@ -201,7 +187,7 @@ class _Reader:
         if codes.min(initial=0) < 0:
             parsed = np.zeros(len(fields.words))
             for index, word in self._words_in(codes):
-                parsed[index] = _parse_weight(word)
+                parsed[index] = parse_weight(word)
             values[codes < 0] = parsed[-1 - codes[codes < 0]]
         with np.errstate(all="ignore"):
             costs = (0.0 - np.log(values) if self.probabilities else values).astype(np.float32)
@@ -210,7 +196,10 @@ class _Reader:
             line = lines[np.argmin(costs > -np.inf)]
             word = fields.text(column, line)
             if re.fullmatch(r"[-+]?[0-9]*,[0-9]+([eE][-+]?[0-9]+)?", word):
-                self._fail(line, f"{quoted(word)} is not a weight; write it with a decimal point")
+                self._fail(
+                    line,
+                    f"{quoted(word)} is not a weight; write it with a decimal point, or give --dialect kaldi",
+                )
             kind = "a probability is 0 or more" if self.probabilities else "a cost is a number or Infinity"
             self._fail(line, f"{quoted(word)} is not a weight; {kind}, never NaN or -Infinity")
         return costs
@@ -226,15 +215,21 @@ class _Reader:
                     arcs, self.fields.codes[column][arcs] == -1 - self.fields.words.index(found[0]), found[1]
                 )
         untabled = [word for column in tables if tables[column] is None for _, word in words[column]]
-        symbolic = not all(map(_INTEGER.fullmatch, untabled))
+        symbolic = not all(map(_INTEGER.fullmatch, untabled)) or (self.is_att and self.dialect.certain)
+        if self.is_att and not symbolic and len(arcs) and None in tables.values():
+            log.warning(
+                f"{self.path}: its labels are read as numbers, with 0 as epsilon; if the digits are symbols, "
+                "give --dialect hfst, and if not, --dialect openfst"
+            )
         epsilons = set(EPSILONS)
-        # lttoolbox writes epsilon as the Greek letter, which elsewhere is just a letter.
-        if (
-            self.is_att
-            and epsilons.isdisjoint(untabled)
-            and set(re.findall("[\u0370-\u03ff]", "".join(untabled))) == {"ε"}
-        ):
+        if self.dialect.name == "lttoolbox":
             epsilons.add("ε")
+        elif "ε" in untabled and not self.dialect.certain and epsilons.isdisjoint(untabled):
+            # It is lttoolbox's epsilon, and everywhere else a letter.
+            alone = self.is_att and set(re.findall("[\u0370-\u03ff]", "".join(untabled))) == {"ε"}
+            taken, other = ("epsilon", "hfst") if alone else ("a letter", "lttoolbox")
+            log.warning(f'{self.path}: "ε" is read as {taken}; --dialect {other} reads it the other way')
+            epsilons |= {"ε"} if alone else set()
         labels = {}
         for column, table in tables.items():
             if table is None and not symbolic:
@@ -262,7 +257,8 @@ class _Reader:
             table = self._own_table(names, numbers, epsilons, column)
             known = [0 if name in epsilons else table[name] for name in names]
         else:
-            known = [0 if name in ATT_EPSILONS and name not in table else table.find(name) for name in names]
+            implied = ATT_EPSILONS | (epsilons - EPSILONS)
+            known = [0 if name in implied and name not in table else table.find(name) for name in names]
         lookup = np.full(len(self.fields.words) + len(numbers), -1, np.int32)
         lookup[[index for index, _ in words]] = known[: len(words)]
         lookup[len(self.fields.words) :] = known[len(words) :]
@@ -280,7 +276,7 @@ class _Reader:
             if numbers[0] > 0 and numbers[-1] <= MAX_LABEL:  # so that emissions and integer inputs line up
                 return SymbolTable({EPSILON: 0} | {str(number): number for number in numbers.tolist()})
             if numbers[0] == 0 and len(numbers) == len(names) and not self.is_att:
-                logging.getLogger("fstcore").warning(
+                log.warning(
                     f'{self.path}: the model has symbols, so "0" in column {column + 1} is read as a symbol; '
                     "if it means epsilon, write <eps> or give a symbol table for the other side"
                 )

@@ -33,14 +33,36 @@ def portable_symbols(symbols: SymbolTable) -> SymbolTable:
     return SymbolTable({EPSILON: 0} | {symbol: label for symbol, label in symbols.items() if label})
 
 
+def _without_infinities(fst: Fst) -> Fst:
+    """foma ignores weights, so it would take an arc or a final state that a cost of inf rules out."""
+    usable = fst.cost < np.inf
+    if not (usable & (fst.source == fst.start)).any():
+        usable[:] = False
+        if fst.start not in fst.final_states:
+            return Fst.empty()
+    if usable.all():
+        return fst
+    source, target, ilabel, olabel, cost = (
+        column[usable] for column in (fst.source, fst.target, fst.ilabel, fst.olabel, fst.cost)
+    )
+    finals = fst.final_states, fst.final_costs
+    return Fst.from_arcs(
+        source, target, ilabel, olabel, cost, fst.start, finals, isymbols=fst.isymbols, osymbols=fst.osymbols
+    )
+
+
 def write_att(fst: Fst, path: FilePath, weights: str, acceptor: bool) -> None:
     """Write every weight, so that the number of columns tells a transducer from an acceptor."""
+    is_att = str(path).removesuffix(".gz").lower().endswith(".att")
+    fst = _without_infinities(fst) if is_att else fst
     ilabel = fst.ilabel
     sides = []
     for labels, symbols in ((ilabel, fst.isymbols), (fst.olabel, fst.osymbols)):
         names = label_names(labels, symbols and portable_symbols(symbols))
         if clash := [name for label, name in names.items() if label and name in EPSILONS]:
             raise FormatError(path, f"{clash[0]} is not label 0 here, but text would read it as epsilon")
+        if is_att:
+            names[0] = "@0@"
         sides.append((labels, {label: escape(name, path) for label, name in names.items()}))
 
     def spell(costs: Array) -> list[str]:
@@ -52,7 +74,7 @@ def write_att(fst: Fst, path: FilePath, weights: str, acceptor: bool) -> None:
 
     # In a .att file, state 0 is the start wherever it stands.
     number = np.arange(fst.num_states)
-    if str(path).removesuffix(".gz").endswith(".att") and fst.num_states:
+    if is_att and fst.num_states:
         number[[0, fst.start]] = fst.start, 0
     finals = fst.final_states
     with atomic_write(path) as file:

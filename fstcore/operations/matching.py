@@ -22,6 +22,9 @@ def relabel_to_match(first: Fst, second: Fst) -> Array:
     used, inverse = np.unique(first.olabel, return_inverse=True)
     names = [first.osymbols.name(label) for label in used.tolist()]
     matched = np.array(list(map(second.isymbols.find, names)), np.int32)
+    if first.osymbols.bare is not None and second.isymbols.bare is not None:  # Carmel's "a" before its a
+        spelled = np.array([second.isymbols.find(first.osymbols.spelling(name)) for name in names], np.int32)
+        matched = np.where(spelled >= 0, spelled, matched)
     matched[matched == 0] = -1  # a real symbol is never the other side's epsilon
     matched[used == 0] = 0
     return matched[inverse]
