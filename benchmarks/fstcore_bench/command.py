@@ -44,7 +44,8 @@ def command(output: str, merge: tuple[str, ...], **options: Any) -> int:
         raise click.UsageError("give both MODEL and INPUT, or neither")
     if sum(map(bool, (options["model"], options["workload"], merge))) > 1:
         raise click.UsageError("give only one of MODEL, --workload and --merge")
-    folder, runs = Path(output), [run for path in merge for run in read_results(path)]
+    merged = [run for path in merge for run in read_results(path)]
+    folder, runs = Path(output), [run for at, run in enumerate(merged) if run not in merged[:at]]
     with reporting(folder):
         folder.mkdir(parents=True, exist_ok=True)
     results = folder / "results.json"
@@ -65,7 +66,10 @@ def command(output: str, merge: tuple[str, ...], **options: Any) -> int:
         write_text(folder / "report.html", as_html(report))
     click.echo(as_terminal(report))
     log.info(f"the results and reports are in {folder}")
-    return int(any(row["status"] == "wrong" for run in runs for row in run["rows"]))
+    statuses = {row["status"] for run in runs for row in run["rows"]}
+    if "ok" not in statuses:
+        log.error("nothing was timed; the last table says why")
+    return int("wrong" in statuses or "ok" not in statuses)
 
 
 def _measure(options: Options) -> Iterator[Run]:
@@ -96,8 +100,14 @@ def _command_line() -> str:
         if context.get_parameter_source(str(parameter.name)) is click.core.ParameterSource.COMMANDLINE:
             given, flag = (
                 context.params[str(parameter.name)],
-                parameter.opts[:1] * isinstance(parameter, click.Option),
+                parameter.opts[:1] if isinstance(parameter, click.Option) else [],
             )
             for value in given if isinstance(given, tuple) else (given,):
-                words += flag if value is True else [*flag, str(value)]
+                words += (
+                    flag
+                    if value is True
+                    else parameter.secondary_opts
+                    if value is False
+                    else [*flag, str(value)]
+                )
     return shlex.join(words)

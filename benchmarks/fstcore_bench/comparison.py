@@ -48,7 +48,8 @@ class Comparison:
     def of_own(self, name: str, fst: Fst, inputs: list[Any]) -> Iterator[Run]:
         with tempfile.TemporaryDirectory(prefix="fstcore-") as folder:
             workload = workloads.save(Path(folder), name, fst, inputs)
-            yield from self._measure(workload, plan_for_own(fst.channel is not None, self.quick))
+            own = {"own": True, "digest": workloads.digest(sorted(Path(folder).iterdir()))}
+            yield from self._measure(workload, plan_for_own(fst.channel is not None, self.quick), own)
 
     def of_named(self, names: Sequence[str]) -> Iterator[Run]:
         for name in names or (workloads.paper_names()[:1] if self.quick else workloads.all_names()):
@@ -59,15 +60,15 @@ class Comparison:
                 self.run["rows"].append(about | {"status": "skipped", "detail": str(error)})
                 yield self.run
                 continue
-            yield from self._measure(workload, plan_for(name, self.quick))
+            yield from self._measure(workload, plan_for(name, self.quick), {})
             if name.endswith("-150k") and not self.quick:
                 from fstcore_bench.limits import limits
 
                 self.run["limits"] += limits(workload)
                 yield self.run
 
-    def _measure(self, workload: Workload, plan: Plan) -> Iterator[Run]:
-        facts = workload.facts
+    def _measure(self, workload: Workload, plan: Plan, more: dict[str, Any]) -> Iterator[Run]:
+        facts = workload.facts | more
         fits = [card for card, profile in PROFILES.items() if profile.fits(facts["states"], facts["arcs"])]
         self.run["workloads"].append(facts | {"fits": fits})
         if self.backends:

@@ -15,6 +15,8 @@ TOLERANCE = 2e-4
 # A side is not repeated once it has taken this long on a task. A first run that long is mostly decoding,
 # so it counts as one of the repeats.
 _BUDGET_SECONDS, _LONG_SECONDS = 25.0, 10.0
+# The algorithms whose answers begin with the cost of each input.
+_COSTS_FIRST = ("viterbi", "forward", "backward", "expected_counts")
 
 
 def measure(workload: Workload, plan: Plan, repeats: int, timeout: float) -> Iterator[list[dict[str, Any]]]:
@@ -52,8 +54,10 @@ def _measure_task(task: Task, remotes: dict[Side, Remote], repeats: int) -> dict
             rows[side] |= {
                 "status": "ok",
                 "checked_by": oracle.name,
-                "seconds": [first] * (first > _LONG_SECONDS),
+                "seconds": [first] if first > _LONG_SECONDS else [],
             }
+            if task.algorithm in _COSTS_FIRST:
+                rows[side]["no_path"] = int((answer[: rows[side]["inputs"]] == np.inf).sum())
     for _ in range(repeats):
         for side, row in rows.items():
             if (

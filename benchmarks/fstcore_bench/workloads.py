@@ -1,5 +1,6 @@
 """The machines and inputs that are timed. Each is built once, and kept as files that any process can open."""
 
+import hashlib
 import json
 import logging
 import os
@@ -70,9 +71,30 @@ def data_folder(name: str) -> Path | None:
     return Path(root, name) if root and Path(root, name).is_dir() else None
 
 
+def europarl_files() -> list[Path]:
+    """Return the French and the English text: the project's cut of Europarl, or its standard release."""
+    root = os.environ.get("FSTCORE_DATA")
+    for pattern in (
+        ("europarl/train.{}.gz", "europarl/europarl-v7.fr-en.{}", "europarl-v7.fr-en.{}") if root else ()
+    ):
+        files = [Path(root or "", pattern.format(side)) for side in ("fr", "en")]
+        if all(path.is_file() for path in files):
+            return files
+    return []
+
+
+def digest(files: list[Path]) -> str:
+    """Tell data apart. No workload reads past the first 128 MiB of a file."""
+    total = hashlib.sha256()
+    for path in files:
+        with open(path, "rb") as file:
+            total.update(f"{path.name} {path.stat().st_size} ".encode() + file.read(1 << 27))
+    return total.hexdigest()[:16]
+
+
 def paper_names() -> list[str]:
     """Return the paper's four sizes, from Europarl if it is at hand."""
-    return [f"{'europarl' if data_folder('europarl') else 'synthetic'}-{size}" for size in MODELS]
+    return [f"{'europarl' if europarl_files() else 'synthetic'}-{size}" for size in MODELS]
 
 
 def workload(name: str) -> Workload:
@@ -80,7 +102,8 @@ def workload(name: str) -> Workload:
     root = os.environ.get("FSTCORE_CACHE") or Path(
         os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "fstcore"
     )
-    folder, make = Path(root, f"workloads-{VERSION}", name), _maker(name)
+    files, make = _maker(name)
+    folder = Path(root, f"workloads-{VERSION}", f"{name}-{digest(files)}")
     if not folder.exists():
         logging.getLogger("fstcore").info(f"building {name}; it is kept in {folder.parent}")
         folder.parent.mkdir(parents=True, exist_ok=True)
@@ -121,34 +144,37 @@ def save(folder: Path, name: str, fst: Fst, inputs: Any, compose: bool = True) -
     return Workload(folder)
 
 
-def _maker(name: str) -> Callable[[], tuple[Any, ...]]:
-    def data(part: str) -> Path:
-        if (folder := data_folder(part)) is None:
-            raise Missing(f"FSTCORE_DATA does not point to a folder that holds {part}")
-        return folder
-
+def _maker(name: str) -> tuple[list[Path], Callable[[], tuple[Any, ...]]]:
+    """Return the data that a workload is made from, and the function that makes it."""
     text, _, size = name.partition("-")
     if text in ("europarl", "synthetic") and size in MODELS:
-        europarl = data("europarl") if text == "europarl" else None
-        return lambda: _translation(europarl, *MODELS[size])
-    if name not in (*GRAMMARS, SPEECH, TAGGING):
+        files = europarl_files() if text == "europarl" else []
+        if text == "europarl" and not files:
+            raise Missing("FSTCORE_DATA does not point to a folder that holds Europarl")
+        return files, lambda: _translation(files, *MODELS[size])
+    makers: dict[str, tuple[str, Callable[[Path], tuple[Any, ...]]]] = {
+        **{grammar: (f"transducers/{grammar}", _grammar) for grammar in GRAMMARS},
+        SPEECH: (f"transducers/{SPEECH}", _speech),
+        TAGGING: ("pos", _tagging),
+    }
+    if name not in makers:
         raise FstError(f"there is no workload {name}; choose from {', '.join(all_names())}")
-    folder = data("pos" if name == TAGGING else f"transducers/{name}")
-    return lambda: (
-        _tagging(folder) if name == TAGGING else _speech(folder) if name == SPEECH else _grammar(folder)
-    )
+    part, make = makers[name]
+    if (folder := data_folder(part)) is None:
+        raise Missing(f"FSTCORE_DATA does not point to a folder that holds {part}")
+    return sorted(path for path in folder.iterdir() if path.is_file()), lambda: make(folder)
 
 
 def all_names() -> list[str]:
     return [*paper_names(), *GRAMMARS, SPEECH, TAGGING]
 
 
-def _translation(europarl: Path | None, lines: int, states: int, arcs: int) -> tuple[Fst, list[str]]:
+def _translation(europarl: list[Path], lines: int, states: int, arcs: int) -> tuple[Fst, list[str]]:
     """The inputs are training sentences that have a path, so that no side gains by stopping early."""
-    if europarl is None:
+    if not europarl:
         source, target = parallel_text(lines, states - 1)
     else:
-        source, target = (read_lines(europarl / f"train.{side}.gz", None, lines) for side in ("fr", "en"))
+        source, target = (read_lines(path, None, lines) for path in europarl)
     fst = build(source, target, arcs=arcs, progress=True)
     decoder = Decoder(fst, "cpu")
     sentences = [

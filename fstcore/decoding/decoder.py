@@ -165,7 +165,8 @@ class Decoder:
 
     @cached_property
     def _unpruned(self) -> "Decoder":
-        return Decoder(self.fst, **self._settings | {"beam": np.inf, "max_active": None})
+        settings: dict[str, Any] = {**self._settings, "beam": np.inf, "max_active": None}
+        return Decoder(self.fst, **settings)
 
     def expected_counts(self, inputs: Iterable[Input]) -> Counts:
         """Return how often each arc and final state is used, in expectation over each input's paths."""

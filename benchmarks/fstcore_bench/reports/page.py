@@ -7,6 +7,7 @@ from typing import Any
 
 import jinja2
 import matplotlib
+from matplotlib.colors import hsv_to_rgb
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
@@ -30,6 +31,13 @@ def as_html(sections: list[Section]) -> str:
     return environment.from_string(template).render(sections=sections, draw=lambda plot: _draw(plot, sides))
 
 
+def colour(number: int) -> Any:
+    """Return a colour that no other side has: ten strong ones, ten pale ones, and then dark ones."""
+    if number < 20:
+        return matplotlib.colormaps["tab20"](2 * number % 20 + number // 10)
+    return hsv_to_rgb((number * 0.618034 % 1, 0.9, 0.45))
+
+
 def _draw(plot: Plot, sides: list[str]) -> str:
     """Return a picture as a data URL. A side has the same colour and marker in every one."""
     with matplotlib.rc_context(_STYLE):
@@ -42,7 +50,7 @@ def _draw(plot: Plot, sides: list[str]) -> str:
             axes.plot(
                 x,
                 y,
-                color=f"C{number % 10}",
+                color=colour(number),
                 marker=_MARKERS[number % 9],
                 linestyle="--" if number > 9 else "-",
             )

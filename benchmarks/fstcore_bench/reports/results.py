@@ -15,6 +15,7 @@ VERSION = 1
 Run = dict[str, Any]
 Row = dict[str, Any]
 
+_LEAST_GAP = 0.05  # times that are closer than this are tied, however steady they are
 _NUMBER = int | float
 _FIELDS: dict[str, dict[str, Any]] = {
     "run": {
@@ -86,9 +87,13 @@ class Timing(NamedTuple):
 
     row: Row
     seconds: float  # the median
-    spread: float | None  # half the range of the repeats, as a share of the median
+    spread: float | None  # the median distance of the repeats from their median, as a share of it
     ratio: float  # how many times faster than the baseline
-    rank: int
+    rank: int  # its finishing place
+
+    def ties_with(self, other: "Timing") -> bool:
+        noise = 2 * sum((each.spread or 0.0) * each.seconds for each in (self, other))
+        return abs(self.seconds - other.seconds) <= max(noise, _LEAST_GAP * min(self.seconds, other.seconds))
 
 
 class Contest(NamedTuple):
@@ -99,6 +104,18 @@ class Contest(NamedTuple):
     rows: list[Row]
     baseline: str | None
     timings: dict[str, Timing]  # fastest first
+
+    @property
+    def without_path(self) -> tuple[int, int] | None:
+        """How many inputs have no path, and how many there are, if the run recorded that."""
+        rows = (each.row for each in self.timings.values())
+        return next(
+            ((row["no_path"], row["inputs"]) for row in rows if isinstance(row.get("no_path"), int)), None
+        )
+
+    @property
+    def is_empty(self) -> bool:
+        return self.without_path is not None and self.without_path[0] >= self.without_path[1]
 
 
 def contests(run: Run) -> Iterator[Contest]:
@@ -112,7 +129,8 @@ def contests(run: Run) -> Iterator[Contest]:
         timings = {}
         for rank, side in enumerate(sorted(times, key=times.__getitem__), 1):
             repeats = right[side]["seconds"]
-            spread = (max(repeats) - min(repeats)) / 2 / times[side] if len(repeats) > 1 else None
+            distances = [abs(each - times[side]) / times[side] for each in repeats]
+            spread = median(distances) if len(repeats) > 1 else None
             timings[side] = Timing(
                 right[side], times[side], spread, times[baseline or side] / times[side], rank
             )

@@ -1,25 +1,46 @@
 """What a report says about the runs that were measured."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from fstcore_bench.reports import published
+from fstcore_bench.reports.advice import advice, against_the_peer, winners
 from fstcore_bench.reports.document import Plot, Section, as_ratio, as_time
-from fstcore_bench.reports.results import Contest, Run, Timing, contests
+from fstcore_bench.reports.results import Contest, Run, contests
 
 _SUMS = ("forward", "backward", "forward-backward")
 
 
 def sections(runs: list[Run]) -> list[Section]:
-    found = list(_across_machines(runs)) if len(runs) > 1 else []
-    for run in runs:
-        found += _of_run(run)
+    names = _names(runs)
+    found = list(_across_machines(runs, names)) if len(runs) > 1 else []
+    for run, name in zip(runs, names, strict=True):
+        found += _of_run(run, name)
     return [each for each in (*found, *published.sections(runs)) if len(each.table) != 1]
+
+
+def _names(runs: list[Run]) -> list[str]:
+    """Name each run by its machine and day, and number those that share both."""
+    names = [f"{run['hardware']['name']}, {run['date']}" for run in runs]
+    return [
+        name if names.count(name) == 1 else f"{name}, run {names[: at + 1].count(name)}"
+        for at, name in enumerate(names)
+    ]
+
+
+def _is_the_papers(workload: dict[str, Any]) -> bool:
+    text, _, size = workload["name"].partition("-")
+    if workload.get("own") or text not in ("europarl", "synthetic") or size not in published.MODELS:
+        return False
+    return abs(workload["arcs"] / published.MODELS[size][2] - 1) < 0.1
 
 
 def _cell(contest: Contest, side: str) -> str:
     if (timing := contest.timings.get(side)) is None:
-        status = next((row["status"] for row in contest.rows if row["side"] == side), "")
-        return "WRONG ANSWER" if status == "wrong" else status
+        status = next((row["status"] for row in contest.rows if row["side"] == side), None)
+        if status is None:
+            return "not timed on this"
+        return "WRONG ANSWER" if status == "wrong" else f"{status} (see below)"
     spread = "one run" if timing.spread is None else f"±{timing.spread:.0%}"
     return f"{as_time(timing.seconds)} {spread} ({as_ratio(timing.ratio)})"
 
@@ -34,7 +55,7 @@ def _grid(columns: dict[str, Contest]) -> list[list[str]]:
     ]
 
 
-def _of_run(run: Run) -> Iterator[Section]:
+def _of_run(run: Run, heading: str) -> Iterator[Section]:
     machine, every = run["hardware"], list(contests(run))
     facts = [
         [
@@ -47,16 +68,15 @@ def _of_run(run: Run) -> Iterator[Section]:
         ["Command", run["command"]],
     ]
     note = (
-        "A cell gives the median of interleaved repeats, half their range, and the speed as a multiple of "
-        "the first time in its column. Loading and compiling are timed apart. "
+        "A cell gives the median of interleaved repeats, their median distance from it, and the speed as a "
+        "multiple of the first time in its column. Loading and compiling are timed apart. "
         "Only a side whose answers agree has a time."
     )
-    yield Section(
-        f"Measured on {machine['name']}", note, [["Date", run["date"]], *facts], level=2, brief=True
-    )
-    yield Section("Which backend to use", table=_advice(every), brief=True)
+    yield Section(f"Measured on {heading}", note, [["Date", run["date"]], *facts], level=2, brief=True)
+    yield Section("Which backend to use", table=advice(run), brief=True)
     arcs = {each["name"]: each["arcs"] for each in run["workloads"]}
-    paper = [each for each in every if each.workload.partition("-")[2] in published.MODELS]
+    papers = {each["name"] for each in run["workloads"] if _is_the_papers(each)}
+    paper = [each for each in every if each.workload in papers]
     for task in dict.fromkeys(each.task for each in paper if each.rows[0]["length"] is None):
         columns = {each.workload: each for each in paper if each.task == task}
         table = " (the paper's Table 2)" if task == "Viterbi" else " (Table 3)" if task in _SUMS else ""
@@ -65,15 +85,15 @@ def _of_run(run: Run) -> Iterator[Section]:
             f"{task[:1].upper()}{task[1:]}{table}", _inputs(columns), _grid(columns), plot, brief=True
         )
     yield from _lengths([each for each in paper if each.rows[0]["length"] is not None])
-    for name in dict.fromkeys(each.workload for each in every if each not in paper):
+    for name in dict.fromkeys(each.workload for each in every if each not in paper and each.task != "all"):
         columns = {each.task: each for each in every if each.workload == name}
         first = dict([next(iter(columns.items()))])
         yield Section(name, _inputs(first), _grid(columns), _plot(first, {}), brief=True)
-    yield Section("Model sizes (Table 4)", table=_sizes(run))
+    yield Section(f"Model sizes{' (Table 4)' if paper else ''}", table=_sizes(run))
     yield Section(
         "How near the limit", "The least time at the measured rate, on all cores.", _limits(run, every)
     )
-    yield Section("Ranks, loading, compiling and memory", _SET_UP, _set_up(every))
+    yield Section("Places, loading, compiling and memory", _SET_UP, _set_up(every))
     yield Section("Skipped, failed or wrong", table=_absent(run), brief=True)
 
 
@@ -81,9 +101,12 @@ def _inputs(columns: dict[str, Contest]) -> str:
     rows = {name: next(iter(each.timings.values())).row for name, each in columns.items() if each.timings}
     if all(each.task in ("load text", "compose", "whole process") for each in columns.values()):
         return ""
-    return "; ".join(
-        f"{name}: {row['inputs']:,} inputs, {row['steps']:,} steps" for name, row in rows.items()
-    )
+    notes = []
+    for name, row in rows.items():
+        lost = columns[name].without_path
+        without = "" if lost is None else f", {lost[0]:,} with no path"
+        notes.append(f"{name}: {row['inputs']:,} inputs{without}, {row['steps']:,} steps")
+    return "; ".join(notes)
 
 
 def _plot(columns: dict[str, Contest], arcs: dict[str, int]) -> Plot | None:
@@ -103,33 +126,24 @@ def _lengths(every: list[Contest]) -> Iterator[Section]:
         series: dict[str, list[tuple[float, float]]] = {}
         for contest in columns.values():
             for side, (row, seconds, *_) in contest.timings.items():
-                series.setdefault(side, []).append((row["steps"] / row["inputs"], seconds / row["inputs"]))
+                series.setdefault(side, []).append(
+                    (row["steps"] / max(row["inputs"], 1), seconds / max(row["inputs"], 1))
+                )
         plot = Plot("tokens in a sentence", "time for a sentence (s)", series) if series else None
         note = f"Viterbi on {workload}, one sentence a call. A cell is for ten sentences."
         yield Section("Time against sentence length (Figure 4)", note, _grid(columns), plot)
 
 
-def _fastest(contest: Contest) -> tuple[str, Timing] | None:
-    return next((each for each in contest.timings.items() if not each[1].row["peer"]), None)
-
-
-def _advice(every: list[Contest]) -> list[list[str]]:
-    table = [["Workload", "Work", "Fastest of fstcore's", "Speed"]]
-    for each in every:
-        if each.task in ("Viterbi", "forward", "forward-backward") and (best := _fastest(each)):
-            table.append([each.workload, each.task, best[0], f"{as_ratio(best[1].ratio)} {each.baseline}"])
-    return table
-
-
 def _sizes(run: Run) -> list[list[str]]:
-    table = [["Workload", "States", "Arcs", "Arcs / states²", "Arcs as two factors", "Fits on"]]
+    table = [["Workload", "States", "Arcs", "Arcs a state", "Arcs as two factors", "Fits on"]]
     for each in run["workloads"]:
         sizes = [
-            "" if each[name] is None else f"{each[name]:,}" for name in ("states", "arcs", "factor_arcs")
+            "it has no channel" if each[name] is None else f"{each[name]:,}"
+            for name in ("states", "arcs", "factor_arcs")
         ]
-        density = f"{100 * each['arcs'] / max(each['states'], 1) ** 2:.2g}%"
+        per_state = f"{each['arcs'] / max(each['states'], 1):,.1f}"
         table.append(
-            [each["name"], *sizes[:2], density, sizes[2], ", ".join(map(str, each["fits"])) or "none"]
+            [each["name"], *sizes[:2], per_state, sizes[2], ", ".join(map(str, each["fits"])) or "none"]
         )
     return table
 
@@ -154,7 +168,7 @@ _SET_UP = (
 
 def _set_up(every: list[Contest]) -> list[list[str]]:
     table = [
-        ["Workload", "Work", "Rank", "Side", "Loading", "Warming", "First run", "Later runs", "Peak memory"]
+        ["Workload", "Work", "Place", "Side", "Loading", "Warming", "First run", "Later runs", "Peak memory"]
     ]
     for contest in every:
         for side, (row, seconds, _, _, rank) in contest.timings.items():
@@ -176,20 +190,41 @@ def _absent(run: Run) -> list[list[str]]:
             sides[row["side"]] = where[f"{row['workload']}, {row['task']}"] = None
     table = [["Side", "Where", "Status", "Why"]]
     for (status, detail), (sides, where) in places.items():
-        more = f" and {len(where) - 1} more" * (len(where) > 1)
+        more = f" and {len(where) - 1} more" if len(where) > 1 else ""
         table.append(["; ".join(sides), f"{next(iter(where))}{more}", status, detail])
     return table
 
 
-def _across_machines(runs: list[Run]) -> Iterator[Section]:
-    cells: dict[tuple[str, str], dict[int, str]] = {}
+def _across_machines(runs: list[Run], names: list[str]) -> Iterator[Section]:
+    """A row is for one task on one model and its inputs, against one baseline."""
+    cells: dict[tuple[Any, ...], dict[int, str]] = {}
     for number, run in enumerate(runs):
+        workloads = {each["name"]: each for each in run["workloads"]}
         for contest in contests(run):
-            if best := _fastest(contest):
-                cells.setdefault((contest.workload, contest.task), {})[number] = (
-                    f"{best[0]}: {_cell(contest, best[0])}"
-                )
-    head = ["Workload", "Work", *(f"{run['hardware']['name']} ({run['date']})" for run in runs)]
-    rows = [[*key, *(row.get(number, "") for number in range(len(runs)))] for key, row in cells.items()]
-    note = "The fastest of fstcore's sides on each. A ratio is to the baseline on that same machine."
-    yield Section("Machines side by side", note, [head, *rows], level=2, brief=True)
+            if not (tied := winners(contest)) or contest.is_empty or contest.workload not in workloads:
+                continue
+            model, (side, timing) = workloads[contest.workload], next(iter(tied.items()))
+            peer = contest.baseline if contest.timings[contest.baseline or side].row["peer"] else "no peer"
+            shown = (
+                f"{contest.workload} ({model['arcs']:,} arcs)",
+                f"{contest.task} ({timing.row['inputs']:,} inputs)",
+                str(peer),
+            )
+            key = (
+                shown,
+                model["states"],
+                timing.row["steps"],
+                str(model.get("digest") if model.get("own") else ""),
+            )
+            cell = f"{side}: {as_time(timing.seconds)}, {against_the_peer(contest, timing)}"
+            cells.setdefault(key, {})[number] = cell
+    rows = [
+        [*key[0], *(row.get(n, "not in this run") for n in range(len(runs)))] for key, row in cells.items()
+    ]
+    note = (
+        "The fastest of fstcore's sides in each run, against a peer in that same run. Different models of "
+        "one name, different inputs and different peers have rows of their own."
+    )
+    yield Section(
+        "Machines side by side", note, [["Workload", "Work", "Against", *names], *rows], level=2, brief=True
+    )

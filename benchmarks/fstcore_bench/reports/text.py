@@ -12,7 +12,7 @@ def as_terminal(sections: list[Section]) -> str:
         if section.brief:
             table = [list(map(printable, row)) for row in section.table]
             widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-            lines += [printable(section.title), *[printable(section.note)] * bool(section.note)]
+            lines += [printable(section.title), *([printable(section.note)] if section.note else [])]
             lines += ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in table] + [""]
     return "\n".join(lines)
 
@@ -23,7 +23,7 @@ def as_markdown(sections: list[Section]) -> str:
         lines += [
             f"{'#' * section.level} {_escaped(section.title)}",
             "",
-            *[_escaped(section.note), ""] * bool(section.note),
+            *([_escaped(section.note), ""] if section.note else []),
         ]
         rows = [f"| {' | '.join(map(_escaped, row))} |" for row in section.table]
         if rows:
