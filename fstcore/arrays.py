@@ -118,3 +118,10 @@ def release(values: Array) -> None:
         mapping = base.obj
         if isinstance(mapping, mmap.mmap):
             mapping.madvise(mmap.MADV_DONTNEED)
+
+
+def highest_usual(costs: Array) -> float:
+    """Return about the 99th percentile of the finite costs. A poor guess costs only time."""
+    sample = costs[:: len(costs) // 4096 | 1]
+    sample = np.sort(sample[sample < np.inf])
+    return max(float(sample[len(sample) * 99 // 100]) if len(sample) else 0.0, 1.0)

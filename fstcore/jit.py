@@ -42,7 +42,12 @@ def inline(function: Function) -> Function:
 
 def for_size(function: Function, iterations: int) -> Function:
     """Return a self-contained loop as it is for small work, and as a kernel for large work."""
-    return function if iterations < _WORTH_COMPILING else cast(Function, _kernel_once(function))
+    return function if iterations < _WORTH_COMPILING else compiled_late(function)
+
+
+def compiled_late(function: Function) -> Function:
+    """Return a self-contained loop as a kernel. Its module can then be imported without Numba."""
+    return cast(Function, _kernel_once(function))
 
 
 _kernel_once = functools.cache(kernel)

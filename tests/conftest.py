@@ -6,6 +6,9 @@ from typing import NamedTuple
 import pytest
 
 from fstcore.cli import run
+from fstcore_cuda.profiles import PROFILES
+from tests import needs
+from tests.backends.emulator.cupy import Gpu
 
 pytest.register_assert_rewrite("tests.backends.real_data")
 
@@ -54,3 +57,15 @@ def file(tmp_path):
         return tmp_path / name
 
     return write
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """Put a stand-in for CuPy in place, which runs the kernels on the CPU."""
+    needs.program("g++")
+
+    def install(profile=PROFILES["P100"], **keywords):
+        keywords.setdefault("nvrtc", (11, 8) if profile.capability < (5, 0) else (12, 9))
+        return Gpu(profile, **keywords).install(monkeypatch)
+
+    return install

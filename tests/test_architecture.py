@@ -18,7 +18,18 @@ MAY_IMPORT = {
     "fstcore_bench": {"fstcore_cpu", "fstcore_cuda"},
 }
 # Within the core, a part imports only those before it. Other modules stand before all of these.
-LAYERS = ["formats", "operations", "backend", "decoding", "building", "training", "drawing", "testing", "cli"]
+LAYERS = [
+    "indexes",
+    "formats",
+    "operations",
+    "backend",
+    "decoding",
+    "building",
+    "training",
+    "drawing",
+    "testing",
+    "cli",
+]
 # The modules that stand in no folder.
 LOOSE = "__init__ __main__ arrays drawing errors fst jit limits moved progress rules symbols training"
 

@@ -13,7 +13,11 @@ def test_the_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):
     with zipfile.ZipFile(*tmp_path.glob("*-py3-none-any.whl")) as wheel:
         wheel.extractall(tmp_path / "site")
         names = set(wheel.namelist())
-    assert {"fstcore_cuda/kernels.cu", "fstcore_bench/reports/page.html", "fstcore_bench/worker.py"} <= names
+    assert {
+        "fstcore_cuda/lanes/kernels.cu",
+        "fstcore_bench/reports/page.html",
+        "fstcore_bench/worker.py",
+    } <= names
     assert not any(name.startswith("tests") or "__pycache__" in name for name in names)
     code = "import fstcore.cli as c, fstcore_serial as s; print(c.__file__, s.__file__)"
     code += "; c.run(['demo', '--backend', 'serial'])"

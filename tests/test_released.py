@@ -14,7 +14,7 @@ STORED = ROOT / "tests/released"
 
 @pytest.mark.parametrize(("module", "names"), json.loads((STORED / "names.json").read_text()).items())
 def test_a_released_module_has_its_names(module, names):
-    assert set(names.split()) <= set(dir(importlib.import_module(module)))
+    assert all(hasattr(importlib.import_module(module), name) for name in names.split())
 
 
 def test_a_moved_module_is_an_attribute_and_holds_the_same_classes():

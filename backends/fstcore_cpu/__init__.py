@@ -42,6 +42,7 @@ class CpuBackend(Backend):
     """`beam` and `max_active` prune, and are inexact. `search`, `lanes` and `share` overrule its choices."""
 
     supports = frozenset(ALGORITHMS + FEATURES)
+    variants = ({"search": "frontier"}, {"search": "sweep", "lanes": True})
 
     def __init__(
         self,

@@ -1,23 +1,52 @@
-"""The `cuda` backend: the paper's GPU decoder through CuPy, with one launch a step for a whole batch."""
+"""The `cuda` backend, through CuPy: inputs in the lanes of a warp, or else a thread for each arc."""
 
-from typing import Any
+import traceback
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from fstcore.arrays import Array
-from fstcore.backend import Backend, Batch, BestPaths, CountSums, Epsilons, LabelSets, Status, Totals
+from fstcore.backend import (
+    Backend,
+    Batch,
+    BestPaths,
+    CountSums,
+    Epsilons,
+    LabelSets,
+    Status,
+    Totals,
+    completed,
+)
 from fstcore.errors import BackendError
 from fstcore.fst import Fst
-from fstcore_cuda.best import viterbi
-from fstcore_cuda.device import Device, device_count, device_status
-from fstcore_cuda.layout import Schedule, Sets, upload_machine, upload_sets
+from fstcore.indexes.columns import Columns, find_columns
+from fstcore.limits import usable_cores
+from fstcore_cuda.arcs.layout import Direction, Schedule, upload_machine
+from fstcore_cuda.arcs.sums import Pass, count
+from fstcore_cuda.arcs.viterbi import viterbi
+from fstcore_cuda.choice import lanes_pay
+from fstcore_cuda.device import Device, OnDevice
+from fstcore_cuda.lanes.sums import LaneSums
+from fstcore_cuda.lanes.viterbi import LaneViterbi
+from fstcore_cuda.probe import device_count, device_status
 from fstcore_cuda.profiles import BYTES_A_CELL, bytes_needed
-from fstcore_cuda.sums import Pass, count
+from fstcore_cuda.sets import Frames, Sets, take_frames, upload_sets
+
+T = TypeVar("T")
+
+# Finding shared columns on the host takes about as long as the device takes to read every arc this often.
+_SHARING_SWEEPS = 30
+_BYTES_AN_ENTRY = 20  # its slot, its cost and its count
 
 
 class CudaBackend(Backend):
-    """`device` is the number of a GPU. `fast_math` takes exponentials and logarithms in float32."""
+    """`device` is a GPU's number, `fast_math` sums in float32, and `lanes` and `share` overrule choices."""
 
     supports = frozenset({"viterbi", "forward", "backward", "counts", "channel", "emissions", "epsilons"})
+    variants = ({"lanes": False}, {"lanes": True})
     refusals = {
         "epsilon cycles": "its kernels follow epsilons in order, and a cycle has none; use the cpu backend"
     }
@@ -30,6 +59,8 @@ class CudaBackend(Backend):
         *,
         device: int | None = None,
         fast_math: bool = False,
+        lanes: bool | None = None,
+        share: bool | None = None,
     ) -> None:
         super().__init__(fst, epsilons, threads)
         self.device = Device(device, fast_math)
@@ -39,9 +70,11 @@ class CudaBackend(Backend):
                 f"the model needs {needed:.1f} GiB, and does not fit on {self.device.profile}; "
                 "keep it as two factors, or use the cpu or mpi backend"
             )
-        with self.device.using():
-            self._forward, self._backward = upload_machine(self.device, fst, epsilons)
-        self._sets: WeakKeyDictionary[LabelSets, tuple[Sets, Array]] = WeakKeyDictionary()
+        # Lanes count on an epsilon never to raise a probability.
+        self._lanes = lanes if fst.cost[: fst.num_epsilons].min(initial=0) >= 0 else False
+        self._share, self._threads, self._visits = share, threads or usable_cores(), 0.0
+        self._sets: WeakKeyDictionary[LabelSets, Sets] = WeakKeyDictionary()
+        self._row_arcs: WeakKeyDictionary[LabelSets, Array] = WeakKeyDictionary()
 
     @classmethod
     def status(cls) -> Status:
@@ -51,34 +84,165 @@ class CudaBackend(Backend):
     def options_for_rank(cls, local_rank: int) -> dict[str, Any]:
         return {"device": local_rank % device_count()}
 
-    def max_positions(self, algorithm: str) -> int:
+    def sets_on_device(self, arrays: list[Any], factors: list[float]) -> Frames:
         with self.device.using():
-            free = self.device.free_bytes() * 3 // 4 - (8 * self.fst.num_arcs if algorithm == "counts" else 0)
-        return max(
-            1, min(free // (BYTES_A_CELL * (self.fst.num_states + 1)), super().max_positions(algorithm))
-        )
+            return take_frames(self.device, self.fst, arrays, factors)
+
+    def max_positions(self, algorithm: str) -> int:
+        """A guess that is too high costs only time, since a batch that does not fit is split."""
+        with self.device.using():
+            free = self.device.free_bytes() * 3 // 4 - bytes_needed(0, self.fst.num_arcs)
+        each = BYTES_A_CELL * (self.fst.num_states + 2) + _BYTES_AN_ENTRY * len(self.fst.labels)
+        return max(1, min(free // each, super().max_positions(algorithm)))
 
     def viterbi(self, batch: Batch) -> BestPaths:
-        with self.device.using():
-            return viterbi(self.device, self._forward, self.fst.num_epsilons, self._schedule(batch))
+        paths = BestPaths.blank(len(batch))
+        for inputs, part in self._in_parts(batch, lambda part, _, lanes: self._viterbi(part, lanes)):
+            paths.put(inputs, part)
+        return paths
 
     def forward(self, batch: Batch) -> Totals:
-        with self.device.using():
-            return Pass(self.device, self._forward, self._schedule(batch)).forward().results()
+        return self._totals(batch, backward=False)
 
     def backward(self, batch: Batch) -> Array:
-        with self.device.using():
-            return (
-                Pass(self.device, self._backward, self._schedule(batch.reversed())).forward().results().costs
-            )
+        return self._totals(batch, backward=True).costs
 
     def counts(self, batch: Batch, sums: CountSums) -> Array:
+        def attempt(part: Batch, original: Array | slice, lanes: bool) -> Array:
+            """Nothing is added to `sums` until nothing more can fail."""
+            own, entries = sums.zeros_like(), self.device.cupy.zeros(len(part.sets.slot), np.float64)
+            costs = self._counts(part, lanes, own, entries)
+            if isinstance(part.sets, Frames):
+                total = part.sets.entry_counts()
+                total += entries
+            else:
+                own.entries[original] = self.device.download(entries)
+            sums.add(own)
+            return costs
+
+        costs = np.empty(len(batch))
+        for inputs, found in self._in_parts(batch, attempt):
+            costs[inputs] = found
+        return costs
+
+    def _in_parts(
+        self, batch: Batch, attempt: Callable[[Batch, Array | slice, bool], T]
+    ) -> list[tuple[Array, T]]:
+        """Return results for the whole batch or, where the device has no room, for halves of it in turn.
+
+        `attempt` gets some inputs, the batch's entry for each of theirs, and whether it may use lanes.
+        """
+        results, waiting = [], [(np.arange(len(batch)), True)]
         with self.device.using():
-            schedule = self._schedule(batch)
-            alpha = Pass(self.device, self._forward, schedule, keep=True)
-            return count(alpha, Pass(self.device, self._backward, schedule), self.fst.num_epsilons, sums)
+            while waiting:
+                inputs, lanes = waiting.pop()
+                original: Array | slice = slice(None)
+                part = batch if len(inputs) == len(batch) else batch.take(inputs)
+                if not (len(inputs) == len(batch) and lanes) and not isinstance(batch.sets, Frames):
+                    part, original = part.compacted()
+                try:
+                    results.append((inputs, attempt(part, original, lanes)))
+                except self.device.cupy.cuda.memory.OutOfMemoryError as error:
+                    if len(inputs) == 1 and not lanes:
+                        raise
+                    traceback.clear_frames(error.__traceback__)
+                    self._sets.clear()
+                    halves = np.array_split(inputs, 2) if len(inputs) > 1 else []
+                    waiting += [(half, True) for half in halves] or [(inputs, False)]
+        return results
+
+    def _viterbi(self, batch: Batch, may_use_lanes: bool) -> BestPaths:
+        paths = BestPaths.blank(len(batch))
+        paths.costs[:] = np.nan
+        columns = self._columns_for(batch) if may_use_lanes else None
+        if may_use_lanes and self._lanes_pay(batch, columns):
+            lanes = self._own_lanes if columns is None else self._shared_lanes
+            paths = lanes.viterbi(batch, self._on_device(batch.sets))
+        if len(left := np.flatnonzero(np.isnan(paths.costs))):
+            schedule = self._schedule(batch.take(left))
+            paths.put(
+                left,
+                viterbi(self.device, self._directions[0], self.fst.start, self.fst.num_epsilons, schedule),
+            )
+        return paths
+
+    def _totals(self, batch: Batch, backward: bool) -> Totals:
+        def in_logs(part: Batch) -> Totals:
+            schedule = self._schedule(part.reversed() if backward else part)
+            return Pass(self.device, self._directions[backward], schedule).forward().results()
+
+        def attempt(part: Batch, _: object, lanes: bool) -> Totals:
+            if not (lanes and self._lanes_pay(part, None)):
+                return in_logs(part)
+            return self._lane_sums.totals(part, self._on_device(part.sets), backward).completed(part, in_logs)
+
+        totals = Totals.blank(len(batch))
+        for inputs, found in self._in_parts(batch, attempt):
+            totals.costs[inputs], totals.reached[inputs] = found
+        return totals
+
+    def _counts(self, batch: Batch, may_use_lanes: bool, sums: CountSums, entries: OnDevice) -> Array:
+        def in_logs(part: Batch) -> Array:
+            schedule, (forward, backward) = self._schedule(part), self._directions
+            passes = Pass(self.device, forward, schedule, keep=True), Pass(self.device, backward, schedule)
+            return count(*passes, self.fst.num_epsilons, sums, entries)
+
+        if not (may_use_lanes and self._lanes_pay(batch, None)):
+            return in_logs(batch)
+        return completed(
+            self._lane_sums.counts(batch, self._on_device(batch.sets), sums, entries), batch, in_logs
+        )
+
+    def _visits_of(self, batch: Batch) -> float:
+        if batch.sets not in self._row_arcs:
+            self._row_arcs[batch.sets] = (
+                batch.sets.row_sums(np.diff(self.fst.offsets)) + self.fst.num_epsilons
+            )
+        return float(self._row_arcs[batch.sets][batch.rows].sum())
+
+    def _lanes_pay(self, batch: Batch, columns: Columns | None) -> bool:
+        if self._lanes is not None:
+            return self._lanes
+        arcs, groups = (
+            (self.fst.source, self.fst.groups.target) if columns is None else (columns.source, columns.target)
+        )
+        levels = len(self.epsilons.levels) - 1 if self.fst.num_epsilons else 0
+        return lanes_pay(
+            batch.lengths, self._visits_of(batch), self.fst.num_states, len(arcs), len(groups), levels
+        )
+
+    def _columns_for(self, batch: Batch) -> Columns | None:
+        if not batch.sets.plain or self._share is False or self._lanes is False:
+            return None
+        self._visits += self._visits_of(batch)
+        return self._columns if self._share or self._visits > _SHARING_SWEEPS * self.fst.num_arcs else None
+
+    def _on_device(self, sets: LabelSets) -> Sets:
+        if isinstance(sets, Frames):
+            return sets.on_device
+        if (found := self._sets.get(sets)) is None:
+            found = self._sets[sets] = upload_sets(self.device, sets)
+        return found
 
     def _schedule(self, batch: Batch) -> Schedule:
-        if batch.sets not in self._sets:
-            self._sets[batch.sets] = upload_sets(self.device, self.fst, batch.sets)
-        return Schedule(self.device, batch, *self._sets[batch.sets])
+        return Schedule(self.device, self.fst, batch, self._on_device(batch.sets).costs)
+
+    @cached_property
+    def _directions(self) -> tuple[Direction, Direction]:
+        return upload_machine(self.device, self.fst, self.epsilons)
+
+    @cached_property
+    def _columns(self) -> Columns | None:
+        return find_columns(self.fst, self._threads)
+
+    @cached_property
+    def _own_lanes(self) -> LaneViterbi:
+        return LaneViterbi(self.device, self.fst, self.epsilons, None)
+
+    @cached_property
+    def _shared_lanes(self) -> LaneViterbi:
+        return LaneViterbi(self.device, self.fst, self.epsilons, self._columns)
+
+    @cached_property
+    def _lane_sums(self) -> LaneSums:
+        return LaneSums(self.device, self.fst, self.epsilons)

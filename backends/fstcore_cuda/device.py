@@ -1,5 +1,6 @@
-"""One CUDA device through CuPy: finding it, its memory, and launching the kernels on it."""
+"""One CUDA device through CuPy: its memory, and launching the kernels on it."""
 
+import locale
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.resources import files
@@ -8,51 +9,38 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from fstcore.backend import Status
+from fstcore.arrays import Array
 from fstcore.errors import BackendError
+from fstcore_cuda.probe import device_count, device_status, one_line, refuse_after_fork
 from fstcore_cuda.profiles import Profile
+
+__all__ = ["WARP", "Device", "OnDevice", "compile_options", "device_count", "device_status", "source_code"]
 
 #: A `cupy.ndarray`.
 OnDevice = Any
 
-_INSTALL = 'in the checkout, pip install ".[cuda12]" (cuda11 for a K40, cuda13 for CUDA 13)'
+WARP = 32
+_SOURCES = ("common.cuh", "frames.cu", "arcs/kernels.cu", "lanes/kernels.cu")
 
 
 def source_code() -> str:
-    return files("fstcore_cuda").joinpath("kernels.cu").read_text("utf-8")
+    return "\n".join(files("fstcore_cuda").joinpath(name).read_text("utf-8") for name in _SOURCES)
 
 
 def compile_options(fast_math: bool) -> tuple[str, ...]:
     return ("--std=c++11", *(("--use_fast_math", "-DFAST_MATH") if fast_math else ()))
 
 
-def device_count() -> int:
-    import cupy
-
-    return cupy.cuda.runtime.getDeviceCount()
-
-
-def device_status() -> Status:
-    try:
-        if not device_count():
-            return Status(False, "no CUDA device is visible; check CUDA_VISIBLE_DEVICES")
-        return Status(True, str(Device(None).profile))
-    except ModuleNotFoundError:
-        return Status(False, f"CuPy is not installed; {_INSTALL}")
-    except Exception as error:  # what a missing driver raises depends on the version of CuPy
-        cause = " ".join(str(error).split())
-        return Status(False, f"no usable CUDA device ({cause}); install NVIDIA's driver, and {_INSTALL}")
-
-
 class Device:
     """The device with this number, or the current one. Work with it inside `using`."""
 
-    def __init__(self, number: int | None, fast_math: bool = False) -> None:
+    def __init__(self, number: int | None, fast_math: bool = False, code: str | None = None) -> None:
         import cupy
 
-        if number is not None and number not in range(device_count()):
-            raise BackendError(f"device={number!r} is not one of the {device_count()} CUDA devices")
-        self.cupy, self._fast_math = cupy, fast_math
+        count = device_count()
+        if number is not None and number not in range(count):
+            raise BackendError(f"device={number!r} is not one of the {count} CUDA devices")
+        self.cupy, self.fast_math, self._code = cupy, fast_math, code
         self.number = cupy.cuda.runtime.getDevice() if number is None else number
         self.profile = Profile.from_properties(cupy.cuda.runtime.getDeviceProperties(self.number))
         self._module: Any = None
@@ -60,29 +48,54 @@ class Device:
 
     @contextmanager
     def using(self) -> Iterator[None]:
+        """Selecting a device opens it, so go back to the one before only if this thread had one open.
+
+        NVRTC 11.8 resets the locale whenever CuPy compiles, which it also does for its own operations.
+        """
+        refuse_after_fork()
+        cuda, language = self.cupy.cuda, locale.setlocale(locale.LC_ALL)
+        before = cuda.runtime.getDevice() if cuda.driver.ctxGetCurrent() else self.number
         try:
-            with self.cupy.cuda.Device(self.number):
-                yield
-        except self.cupy.cuda.memory.OutOfMemoryError as error:
+            cuda.runtime.setDevice(self.number)
+            yield
+        except cuda.memory.OutOfMemoryError as error:
             raise BackendError(
                 f"{self.profile.name} is out of memory ({error}); use shorter inputs or the cpu backend"
             ) from None
+        except Exception as error:
+            if type(error).__module__.partition(".")[0] not in ("cupy", "cupy_backends", "cuda"):
+                raise
+            raise BackendError(f"CUDA failed: {one_line(error)}; run fstcore backends --check") from error
+        finally:
+            if locale.setlocale(locale.LC_ALL) != language:
+                locale.setlocale(locale.LC_ALL, language)
+            if before != self.number:
+                cuda.runtime.setDevice(before)
 
     def free_bytes(self) -> int:
-        return self.cupy.cuda.runtime.memGetInfo()[0] + self.cupy.get_default_memory_pool().free_bytes()
+        """CuPy's pool may have a limit of its own, as CUPY_GPU_MEMORY_LIMIT sets."""
+        pool = self.cupy.get_default_memory_pool()
+        free = self.cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
 
     def upload(self, values: ArrayLike, dtype: DTypeLike) -> OnDevice:
         return self.cupy.asarray(np.ascontiguousarray(values, dtype))
 
-    def launch(self, name: str, threads: int, *arguments: OnDevice) -> None:
-        """Run a kernel over this many threads' work. A Python int is passed as a 64-bit integer."""
-        if not threads:
-            return
+    def download(self, array: OnDevice) -> Array:
+        return self.cupy.asnumpy(array)
+
+    def launch(self, name: str, threads: int, *arguments: OnDevice, parts: int = 1) -> None:
+        """Run a kernel over this many threads' work, in each of some `parts` that take the blocks in turn."""
+        if threads:
+            self.launch_blocks(name, self.profile.launch(threads, parts)[0], *arguments)
+
+    def launch_blocks(self, name: str, blocks: int, *arguments: OnDevice) -> None:
+        """A Python int is passed as a 64-bit integer."""
         if name not in self._kernels:
+            options = compile_options(self.fast_math)
             self._module = self._module or self.cupy.RawModule(
-                code=source_code(), options=compile_options(self._fast_math)
+                code=self._code or source_code(), options=options
             )
             self._kernels[name] = self._module.get_function(name)
-        grid, block = self.profile.launch(threads)
         exact = tuple(np.int64(each) if type(each) is int else each for each in arguments)
-        self._kernels[name]((grid,), (block,), exact)
+        self._kernels[name]((blocks,), (self.profile.cores,), exact)

@@ -9,9 +9,10 @@ _CORES = {(3, 0): 192, (3, 5): 192, (3, 7): 192, (6, 0): 64, (7, 0): 64, (7, 2):
 _BLOCKS_EACH = 64
 #: S, T and P.
 BYTES_AN_ARC = 12
-#: For each state at each position: a back-pointer or a cost, and the columns that are being worked on.
-BYTES_A_CELL = 32
-_SENTENCE = 81  # positions in the paper's longest
+#: For each state at each position: a back-pointer, or for counts a cost.
+BYTES_A_CELL = 8
+# For each state: the columns that one input works on, its first ones, and the final states.
+_BYTES_A_STATE = 48
 
 
 class Profile(NamedTuple):
@@ -33,12 +34,14 @@ class Profile(NamedTuple):
             properties["totalGlobalMem"],
         )
 
-    def launch(self, threads: int) -> tuple[int, int]:
+    def launch(self, threads: int, parts: int = 1) -> tuple[int, int]:
         """Return the grid and block sizes. As in the paper, a block has a thread for each core."""
-        return min(-(-threads // self.cores), _BLOCKS_EACH * self.multiprocessors), self.cores
+        return parts * min(
+            -(-threads // self.cores), max(1, _BLOCKS_EACH * self.multiprocessors // parts)
+        ), self.cores
 
     def fits(self, states: int, arcs: int) -> bool:
-        """Tell whether a machine fits with the tables of one long sentence."""
+        """Tell whether a machine fits with the least that any work on it takes."""
         return bytes_needed(states, arcs) <= self.memory
 
     def __str__(self) -> str:
@@ -49,7 +52,7 @@ class Profile(NamedTuple):
 
 
 def bytes_needed(states: int, arcs: int) -> int:
-    return BYTES_AN_ARC * arcs + BYTES_A_CELL * _SENTENCE * states
+    return BYTES_AN_ARC * arcs + _BYTES_A_STATE * states
 
 
 PROFILES = {

@@ -10,6 +10,7 @@ from fstcore.backend import Batch, Epsilons, Status, Totals
 from fstcore.fst import Fst
 from fstcore_cuda import CudaBackend
 from fstcore_cuda.device import Device
+from fstcore_cuda.probe import device_status
 from fstcore_sparse.products import Products
 
 
@@ -36,7 +37,7 @@ class CusparseBackend(Products):
 
     @classmethod
     def status(cls) -> Status:
-        return CudaBackend.status()
+        return device_status(sparse=True)
 
     @classmethod
     def options_for_rank(cls, local_rank: int) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import datetime
 import logging
 import tempfile
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -62,9 +63,12 @@ class Comparison:
                 continue
             yield from self._measure(workload, plan_for(name, self.quick), {})
             if name.endswith("-150k") and not self.quick:
+                from fstcore_bench.gpu_work import count_work
                 from fstcore_bench.limits import limits
 
                 self.run["limits"] += limits(workload)
+                with suppress(Missing):
+                    self.run["gpu_work"] = count_work(workload)
                 yield self.run
 
     def _measure(self, workload: Workload, plan: Plan, more: dict[str, Any]) -> Iterator[Run]:

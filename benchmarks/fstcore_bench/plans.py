@@ -17,6 +17,7 @@ class Side:
     factored: bool = False
     ranks: int = 0
     peer: bool = False  # not fstcore. The first peer that works is the baseline of the ratios.
+    tolerance: float | None = None  # in its answers, for a peer that is rougher than the rest
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ def mpi(split: str, ranks: int, factored: bool = False) -> Side:
 
 PAPER = Side("paper serial", "backends.Paper", peer=True)
 PAPER_MPI = Side("paper MPI, 2 ranks", "backends.PaperRanks", ranks=2, peer=True)
+# Its float32 tables put counts out by about 0.1%.
+PAPER_GPU = Side("paper GPU", "backends.PaperOnGpu", peer=True, tolerance=5e-3)
 OPENFST = Side("OpenFst", "openfst.OpenFst", peer=True)
 CARMEL = Side("Carmel", "programs.Carmel", peer=True)
 SCIPY_BATCH = Side("SciPy batch", "libraries.SciPyBatch", peer=True)
@@ -92,12 +95,15 @@ def plan_for(name: str, quick: bool) -> Plan:
     if name == TAGGING:
         return {EM: [HMMLEARN, FACTORS]}
     ours, size = [*_every_backend(), FACTORS, backend("cuda", factored=True)], name.partition("-")[2]
-    plan = {VITERBI: [PAPER, OPENFST, CARMEL, *ours, mpi("inputs", 2)], FORWARD: [PAPER, *ours]}
+    plan = {
+        VITERBI: [PAPER, OPENFST, CARMEL, PAPER_GPU, *ours, mpi("inputs", 2)],
+        FORWARD: [PAPER, PAPER_GPU, *ours],
+    }
     if quick:
         return plan
     plan[VITERBI] += [ONE_THREAD, UNSHARED, mpi("arcs", 1), mpi("arcs", 2), PAPER_MPI]
-    plan |= {task: [PAPER, *ours] for task in (BACKWARD, COUNTS)}
-    plan[SINGLY] = few = [PAPER, CPU, FACTORS, backend("cuda")]
+    plan |= {task: [PAPER, PAPER_GPU, *ours] for task in (BACKWARD, COUNTS)}
+    plan[SINGLY] = few = [PAPER, PAPER_GPU, CPU, FACTORS, backend("cuda"), backend("cuda", factored=True)]
     if size == "1k":
         plan[START] = [IMPORT_NUMBA, Side("fstcore decode", "programs.Decode")]
     if size == "10k":

@@ -47,7 +47,7 @@ def _measure_task(task: Task, remotes: dict[Side, Remote], repeats: int) -> dict
                 "status": "unchecked",
                 "detail": "no independent side gave an answer to check it by",
             }
-        elif (difference := _difference(answer, answers[oracle])) is not None:
+        elif (difference := _difference(answer, answers[oracle], side.tolerance or TOLERANCE)) is not None:
             rows[side] |= {"status": "wrong", "detail": f"{difference} by {oracle.name}"}
         else:
             first = rows[side]["first_seconds"]
@@ -73,10 +73,10 @@ def _measure_task(task: Task, remotes: dict[Side, Remote], repeats: int) -> dict
     }
 
 
-def _difference(answer: Any, expected: Any) -> str | None:
+def _difference(answer: Any, expected: Any, tolerance: float) -> str | None:
     if answer.shape != expected.shape:
         return f"it gives {answer.size} numbers, not the {expected.size} given"
-    wrong = np.flatnonzero(~np.isclose(answer, expected, TOLERANCE, TOLERANCE))
+    wrong = np.flatnonzero(~np.isclose(answer, expected, tolerance, tolerance))
     if not len(wrong):
         return None
     at = wrong[0]

@@ -13,7 +13,8 @@ from fstcore_bench.workloads import Missing, Workload
 SIZES = [f"{text}-{size}" for text in ("europarl", "synthetic") for size in MODELS]
 LARGEST = [name for name in SIZES if name.endswith("-150k")]
 PEERS = {
-    side.name: side for side in (plans.PAPER, plans.OPENFST, plans.CARMEL, plans.SCIPY_BATCH, plans.HMMLEARN)
+    side.name: side
+    for side in (plans.PAPER, plans.PAPER_GPU, plans.OPENFST, plans.CARMEL, plans.SCIPY_BATCH, plans.HMMLEARN)
 }
 TASKS = {task.name: task for task in (plans.VITERBI, plans.FORWARD, plans.BACKWARD, plans.COUNTS)}
 
@@ -58,7 +59,7 @@ class Translation(_Timed):
         SIZES,
         ["composed", "factored"],
         list(TASKS),
-        ["serial", "cpu", "cuda", "scipy", "cusparse", "paper serial"],
+        ["serial", "cpu", "cuda", "scipy", "cusparse", "paper serial", "paper GPU"],
     ]
 
     def setup(self, name: str, form: str, task: str, side: str) -> None:
@@ -74,7 +75,7 @@ class Toolkits(_Timed):
 
 class SentenceLength(_Timed):
     param_names = ["workload", "tokens", "backend"]
-    params = [LARGEST, [task.length for task in plans.LENGTHS], ["cpu", "cuda", "paper serial"]]
+    params = [LARGEST, [task.length for task in plans.LENGTHS], ["cpu", "cuda", "paper serial", "paper GPU"]]
 
     def setup(self, name: str, tokens: int, side: str) -> None:
         self.prepare(name, _side(side), replace(plans.LENGTHS[0], length=tokens))
@@ -82,7 +83,7 @@ class SentenceLength(_Timed):
 
 class BatchSize(_Timed):
     param_names = ["workload", "sentences", "backend"]
-    params = [LARGEST, [1, 10, 100, 2000], ["cpu", "cuda", "paper serial"]]
+    params = [LARGEST, [1, 10, 100, 2000], ["cpu", "cuda", "paper serial", "paper GPU"]]
 
     def setup(self, name: str, count: int, side: str) -> None:
         self.prepare(name, _side(side), replace(plans.VITERBI, count=count))

@@ -1,6 +1,6 @@
 """What a backend is. docs/backends.md shows how to write one."""
 
-from fstcore.backend.batch import Batch, LabelSets
+from fstcore.backend.batch import Batch, DeviceSets, LabelSets
 from fstcore.backend.epsilon import Epsilons
 from fstcore.backend.protocol import (
     ALGORITHMS,
@@ -23,6 +23,7 @@ __all__ = [
     "BestPaths",
     "Column",
     "CountSums",
+    "DeviceSets",
     "Epsilons",
     "LabelSets",
     "Status",

@@ -1,7 +1,9 @@
 """What backends read: inputs as sequences of steps, each step a weighted set of labels."""
 
+import heapq
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -58,9 +60,29 @@ class LabelSets:
         """Return the entry of each slot in its row."""
         return find(self._keys, (rows.astype(np.int64) << 32) | slots)
 
+    def costs_of(self, rows: Array, slots: Array) -> Array:
+        """Return the whole cost of each slot in its row."""
+        if self.alike and len(rows):
+            return (
+                self.entry_costs(self.starts[rows] + self.slot[self.entries(0)].searchsorted(slots))
+                + self.shift[rows]
+            )
+        return self.entry_costs(self.find(rows, slots)) + self.shift[rows]
+
+    def entry_costs(self, entries: Array) -> Array:
+        return self.cost[entries]
+
     @cached_property
     def _keys(self) -> Array:
         return (owners(self.starts) << 32) | self.slot
+
+
+class DeviceSets(LabelSets):
+    """Rows of emissions on a backend's device. `cost` is empty, and so is `CountSums.entries`."""
+
+    def posteriors(self) -> list[Any]:
+        """Return what `counts` found for each of the arrays, in its shape and on its device."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +111,31 @@ class Batch:
         """Return the same inputs, each read from right to left."""
         steps = (self.starts[:-1] + self.starts[1:] - 1).repeat(self.lengths) - np.arange(len(self.rows))
         return Batch(self.starts, frozen(self.rows[steps]), self.sets)
+
+    def in_lanes(self, count: int) -> tuple[Array, Array]:
+        """Place each input, and one position before it, in one of some lanes. Return its position and lane.
+
+        The longest input goes to the emptiest lane, which keeps the lanes level.
+        """
+        sizes, loads, placed = self.lengths + 1, [(0, lane) for lane in range(count)], []
+        order = np.argsort(-sizes, kind="stable")
+        for size in sizes[order].tolist():
+            placed.append(loads[0])
+            heapq.heapreplace(loads, (loads[0][0] + size, loads[0][1]))
+        first, lane = np.array(placed)[order.argsort()].T
+        return first, lane
+
+    def compacted(self) -> tuple["Batch", Array]:
+        """Return the batch over only the rows that it reads, and the original of each entry."""
+        sets = self.sets
+        used, rows = np.unique(self.rows, return_inverse=True)
+        first, last = sets.starts[used], sets.starts[used + 1]
+        entries = ranges(first, last)
+        arrays = starts_of(last - first), sets.slot[entries], sets.cost[entries], sets.shift[used]
+        starts, slot, cost, shift = map(frozen, arrays)
+        return Batch(
+            self.starts, frozen(rows), LabelSets(starts, slot, cost, shift, alike=sets.alike)
+        ), entries
 
     def take(self, indices: Array) -> "Batch":
         steps = ranges(self.starts[indices], self.starts[indices + 1])

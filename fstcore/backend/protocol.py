@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from fstcore.arrays import Array, starts_of
-from fstcore.backend.batch import Batch, LabelSets
+from fstcore.backend.batch import Batch, DeviceSets, LabelSets
 from fstcore.backend.epsilon import Epsilons
 from fstcore.backend.trellis import Column, Trellis
 from fstcore.fst import Fst
@@ -122,6 +122,8 @@ class Backend:
     refusals: Mapping[str, str] = MappingProxyType({})
     #: Whether the backend spans the processes of an MPI job.
     distributed = False
+    #: Options that choose different code, each of which `fstcore backends --check` tries.
+    variants: Sequence[Mapping[str, Any]] = ({},)
     #: The options, such as "beam", that make this instance's search inexact.
     pruning: tuple[str, ...] = ()
 
@@ -142,6 +144,13 @@ class Backend:
     def options_for_rank(cls, local_rank: int) -> dict[str, Any]:
         """Return the options that set this MPI rank apart from the others on its node, such as a device."""
         return {}
+
+    def sets_on_device(self, arrays: list[Any], factors: list[float]) -> DeviceSets | None:
+        """Return a row for each frame of some device arrays, or None to have them copied to the host.
+
+        A cost is a value times its array's factor. Column j is of label j + 1.
+        """
+        return None
 
     def max_positions(self, algorithm: str) -> int:
         """Return how many positions (steps, plus one for each input) a batch should hold at most."""

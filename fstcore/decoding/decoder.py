@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fstcore.arrays import Array, starts_of
-from fstcore.backend import Backend, BestPaths, CountSums
+from fstcore.backend import Backend, BestPaths, CountSums, DeviceSets
 from fstcore.backend.epsilon import Epsilons
 from fstcore.backend.registry import available_backend, check_options, name_of
 from fstcore.backend.trellis import Trellis
@@ -184,7 +184,8 @@ class Decoder:
     def posteriors(self, inputs: Iterable[Input]) -> list[Array]:
         """Return the posterior of each label at each frame: the gradient of the total cost.
 
-        Each array has the shape of its input's `costs`. It is all zeros for an input with no path.
+        Each array has the shape of its input's `costs`. It is all zeros for an input with no path. Where
+        the backend used emissions on a device, their posteriors are there too.
         """
         _, items = self._check(inputs, "counts")
         if any(isinstance(item, list) and item for item in items):
@@ -193,6 +194,10 @@ class Decoder:
         results: list[Array] = [np.zeros(0)] * len(items)
         for part, flat in self._count(items, self._blank_sums(), costs):
             if isinstance(items[part.indices[0]], list):
+                continue
+            if isinstance(part.steps.raw, DeviceSets):
+                for index, own in zip(part.indices, part.steps.raw.posteriors(), strict=True):
+                    results[index] = own
                 continue
             cuts = starts_of([items[index].costs.size for index in part.indices])
             if part.steps.given is not None:
@@ -247,7 +252,7 @@ class Decoder:
         return list(given), items
 
     def _sub_batches(self, items: list[Any], algorithm: str) -> Iterator[SubBatch]:
-        return self.encoder.sub_batches(items, self.backend.max_positions(algorithm))
+        return self.encoder.sub_batches(items, self.backend.max_positions(algorithm), self.backend)
 
     def _shift(self, part: SubBatch) -> Array:
         sets = part.steps.summed
@@ -266,7 +271,7 @@ class Decoder:
     def _count(self, items: list[Any], sums: CountSums, costs: Array) -> Iterator[tuple[SubBatch, Array]]:
         """Add to `sums` and fill `costs`, yielding each part with the counts of its raw entries."""
         for part in self._sub_batches(items, "counts"):
-            sums.entries = np.zeros(len(part.steps.summed.slot))
+            sums.entries = np.zeros(len(part.steps.summed.cost))
             costs[part.indices] = self.backend.counts(part.batch(part.steps.summed), sums) + self._shift(part)
             yield part, part.steps.raw_counts(sums.entries)
 

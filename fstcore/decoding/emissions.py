@@ -1,6 +1,7 @@
 """Inputs that give a cost to many labels at each step."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,31 +10,77 @@ from numpy.typing import ArrayLike
 from fstcore.arrays import Array, frozen
 from fstcore.errors import FstError
 
+_HOST_DEVICES = (1, 3, 11)  # DLPack's numbers for the CPU and for pinned memory
+
 
 class Emissions:
-    """A frames x labels array of costs. Column j is the cost of label j + 1, and inf rules a label out."""
+    """A frames x labels array of costs. Column j is the cost of label j + 1, and inf rules a label out.
 
-    def __init__(self, costs: ArrayLike) -> None:
-        try:
-            array = np.asarray(costs)
-        except ValueError:
-            raise FstError(
-                "emissions must be a frames x labels array, but the rows differ in length"
-            ) from None
-        if array.ndim != 2 or array.dtype.kind not in "iuf":
-            raise FstError(
-                "emissions must be a frames x labels array of numbers, "
-                f"not {array.dtype} of shape {array.shape}"
-            )
-        self.costs = frozen(array.astype(np.float32 if array.dtype == np.float32 else np.float64))
-        if not self.costs.min(initial=0) > -np.inf:
-            frame, column = np.argwhere(~(self.costs > -np.inf))[0]
-            raise FstError(
-                _not_a_cost(f"frame {frame}, column {column} of the emissions", array[frame, column])
-            )
+    An array on a GPU (CuPy's, or any with DLPack) stays there, as `on_device`, for a backend that can use it.
+    """
+
+    on_device: Any = None
+    factor = 1.0  # the costs are the given values times this
+
+    def __init__(self, costs: ArrayLike | Any) -> None:
+        self._take(costs, 1.0)
+
+    @classmethod
+    def from_log_probs(cls, array: ArrayLike | Any, scale: float = 1.0) -> "Emissions":
+        """Make the costs -scale x array. Raw logits serve too: they add the same to every path."""
+        if not isinstance(scale, int | float | np.number) or not 0 < scale < np.inf:
+            raise FstError(f"scale={scale!r} is not a positive number")
+        emissions = cls.__new__(cls)
+        emissions._take(array, -float(scale))
+        return emissions
+
+    def _take(self, values: Any, factor: float) -> None:
+        values = values.detach() if hasattr(values, "detach") else values
+        self.factor = factor
+        if hasattr(values, "__dlpack_device__") and values.__dlpack_device__()[0] not in _HOST_DEVICES:
+            self.on_device, self.shape = values, tuple(values.shape)
+            if len(self.shape) != 2:
+                raise FstError(f"emissions must be a frames x labels array, not of shape {self.shape}")
+        else:
+            self.costs = _checked(values, factor)
+            self.shape = self.costs.shape
+
+    @cached_property
+    def costs(self) -> Array:
+        """The costs on the host. For an array on a device, this copies it."""
+        array = self.on_device
+        if hasattr(array, "get") or hasattr(array, "cpu"):
+            return _checked(array.get() if hasattr(array, "get") else array.cpu(), self.factor)
+        return _checked(np.from_dlpack(array, device="cpu"), self.factor)
 
     def __len__(self) -> int:
-        return len(self.costs)
+        return self.shape[0]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self.on_device is None:
+            self.costs, self.shape = frozen(self.costs), self.costs.shape
+
+
+def _checked(values: Any, factor: float) -> Array:
+    try:
+        array = np.asarray(values.float() if "bfloat16" in str(getattr(values, "dtype", "")) else values)
+    except ValueError:
+        raise FstError("emissions must be a frames x labels array, but the rows differ in length") from None
+    if array.ndim != 2 or array.dtype.kind not in "iuf":
+        raise FstError(
+            f"emissions must be a frames x labels array of numbers, not {array.dtype} of shape {array.shape}"
+        )
+    costs: Array = array.astype(np.float32 if array.dtype == np.float32 and abs(factor) == 1 else np.float64)
+    if factor != 1:
+        costs *= factor
+    if not costs.min(initial=0) > -np.inf:
+        frame, column = np.argwhere(~(costs > -np.inf))[0]
+        place = f"frame {frame}, column {column} of the emissions"
+        if factor < 0:
+            raise FstError(f"{place} is {array[frame, column]}; a log-probability is never NaN or +inf")
+        raise FstError(_not_a_cost(place, array[frame, column]))
+    return frozen(costs)
 
 
 class ConfusionNetwork:
@@ -53,6 +100,10 @@ class ConfusionNetwork:
         self.sizes = [len(step) for step in steps]
         self.tokens = [token for step in steps for token in step]
         self.costs: Array = frozen([cost for step in steps for cost in step.values()], np.float64)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.costs.shape
 
     def __len__(self) -> int:
         return len(self.sizes)

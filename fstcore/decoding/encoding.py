@@ -1,6 +1,7 @@
 """Checking a list of inputs, and cutting it into batches that fit in memory."""
 
 import logging
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fstcore.arrays import Array, frozen, split_by_size, starts_of
-from fstcore.backend.batch import Batch, LabelSets
+from fstcore.backend import Backend, Batch, LabelSets
 from fstcore.decoding.emissions import ConfusionNetwork, Emissions
 from fstcore.decoding.steps import InputSide, Steps
 from fstcore.decoding.tokens import Tokenizer
@@ -69,23 +70,24 @@ class Encoder:
                 raise FstError(f"inputs[{len(items)}]: {error}") from None
         return items
 
-    def sub_batches(self, items: list[Any], max_positions: int) -> Iterator[SubBatch]:
+    def sub_batches(
+        self, items: list[Any], max_positions: int, backend: Backend | None = None
+    ) -> Iterator[SubBatch]:
         kinds: dict[object, list[int]] = {}
         for index, item in enumerate(items):
-            kinds.setdefault(item.costs.shape[1] if isinstance(item, Emissions) else type(item), []).append(
-                index
-            )
-        for kind, indices in kinds.items():
+            kind = (item.shape[1], item.on_device is None) if isinstance(item, Emissions) else type(item)
+            kinds.setdefault(kind, []).append(index)
+        for indices in kinds.values():
             limit = max_positions
-            if kind is not list:
+            if not isinstance(items[indices[0]], list):
                 steps = sum(len(items[index]) + 1 for index in indices)
-                entries = sum(items[index].costs.size for index in indices) * self._fan_out()
+                entries = sum(math.prod(items[index].shape) for index in indices) * self._fan_out()
                 limit = min(limit, _MAX_ENTRIES * steps // max(entries, 1))
             positions = starts_of([len(items[index]) + 1 for index in indices])
             for first, last in split_by_size(positions, limit):
                 starts = frozen(positions[first : last + 1] - positions[first] - np.arange(last - first + 1))
                 yield self._sub_batch(
-                    indices[first:last], [items[index] for index in indices[first:last]], starts
+                    indices[first:last], [items[index] for index in indices[first:last]], starts, backend
                 )
 
     pieces = sub_batches  # its released name
@@ -116,12 +118,12 @@ class Encoder:
                 return [label or -1 for label in labels]
         elif isinstance(item, Emissions):
             needed = int(self.input_side.reader.labels.max(initial=0))
-            if item.costs.shape[1] < needed:
+            if item.shape[1] < needed:
                 raise FstError(
-                    f"the emissions have {item.costs.shape[1]} columns, but the model reads labels up to "
+                    f"the emissions have {item.shape[1]} columns, but the model reads labels up to "
                     f"{needed}; give frames x labels, with label j + 1 in column j"
                 )
-            self._warn_about(item.costs, needed)
+            self._warn_about(item, needed)
             return item
         elif isinstance(item, ConfusionNetwork):
             if 0 in self._labels(item.tokens):
@@ -142,17 +144,17 @@ class Encoder:
             )
         return [label for label in labels if label] if 0 in labels else labels
 
-    def _warn_about(self, costs: Array, needed: int) -> None:
+    def _warn_about(self, item: Emissions, needed: int) -> None:
         """Point out, once each, emissions that seem made for another model or with the other sign."""
-        if costs.shape[1] > needed and "width" not in self._warned:
+        if item.shape[1] > needed and "width" not in self._warned:
             self._warned.add("width")
             named = max((self.tokenizer.symbols or {}).values(), default=0)
-            if costs.shape[1] > named:
+            if item.shape[1] > named:
                 log.warning(
-                    f"the emissions have {costs.shape[1]} columns, but the model's labels end at "
+                    f"the emissions have {item.shape[1]} columns, but the model's labels end at "
                     f"{max(needed, named)}, so the rest are ignored; label j + 1 belongs in column j"
                 )
-        sample = costs[:8]
+        sample = item.costs[:8] if item.on_device is None else np.zeros((0, 0))
         negative = "sign" not in self._warned and sample.max(initial=0) <= 0 > sample.min(initial=0)
         if negative and np.abs(np.logaddexp.reduce(sample, axis=1)).max() < 0.02:
             self._warned.add("sign")
@@ -181,10 +183,17 @@ class Encoder:
         rows[rows < 0] = self._unknown_row
         return rows
 
-    def _sub_batch(self, indices: list[int], items: list[Any], starts: Array) -> SubBatch:
+    def _sub_batch(
+        self, indices: list[int], items: list[Any], starts: Array, backend: Backend | None
+    ) -> SubBatch:
         if isinstance(items[0], list):
             rows = self._rows(chain.from_iterable(items), int(starts[-1]))
             return SubBatch(indices, starts, frozen(rows, np.int64), self.input_side.for_strings)
+        rows = frozen(np.arange(starts[-1]), np.int64)
+        if getattr(items[0], "on_device", None) is not None and backend and self.input_side.channel is None:
+            sets = backend.sets_on_device([item.on_device for item in items], [item.factor for item in items])
+            if sets is not None:
+                return SubBatch(indices, starts, rows, Steps(sets))
         costs = np.concatenate([item.costs for item in items])
         if isinstance(items[0], Emissions):
             steps = self.input_side.expand_frames(costs)
@@ -194,7 +203,7 @@ class Encoder:
             steps = self.input_side.expand(
                 starts_of([size for item in items for size in item.sizes]), slots, costs
             )
-        return SubBatch(indices, starts, frozen(np.arange(starts[-1]), np.int64), steps)
+        return SubBatch(indices, starts, rows, steps)
 
 
 Piece = SubBatch  # its released name

@@ -30,7 +30,7 @@ class PathWriter:
         reads = arcs >= self.fst.num_epsilons
         slots = self.fst.offsets.searchsorted(arcs[reads], "right") - 1
         costs = np.zeros(len(arcs))
-        costs[reads] = sets.cost[sets.find(rows, slots)] + sets.shift[rows]
+        costs[reads] = sets.costs_of(rows, slots)
         return reduce_runs(np.add, costs, starts, 0.0)
 
     def write(self, starts: Array, arcs: Array, step_costs: Array | float) -> list[Path]:

@@ -43,5 +43,9 @@ class TestCuda(OnDevice):
     backend = "cuda"
 
 
+class TestCudaLanes(OnDevice):
+    backend, options = "cuda", {"lanes": True, "share": True}
+
+
 class TestCusparse(OnDevice):
     backend = "cusparse"

@@ -1,9 +1,7 @@
 """The kernels under NVIDIA's real compilers, and our use of CuPy against the real package."""
 
 import ast
-import ctypes
 import json
-import locale
 import os
 import re
 import subprocess
@@ -11,32 +9,13 @@ import sys
 
 import pytest
 
+from fstcore import FstError
+from fstcore_bench import gpu_work, paper_gpu, workloads
+from fstcore_bench.ptx import loops_of, nvrtc
 from fstcore_cuda.device import compile_options, source_code
 from tests import needs
 
 TARGETS = [("cuda11", 35), ("cuda12", 52), ("cuda12", 60), ("cuda12", 80), ("cuda12", 90)]
-
-
-def nvrtc(folder, code, options):
-    """Return the PTX of some source."""
-    libraries = folder / "nvidia/cuda_nvrtc/lib"
-    ctypes.CDLL(str(next(libraries.glob("libnvrtc-builtins.so.*"))))
-    library, program = ctypes.CDLL(str(next(libraries.glob("libnvrtc.so.*")))), ctypes.c_void_p()
-    assert library.nvrtcCreateProgram(ctypes.byref(program), code.encode(), b"kernels.cu", 0, None, None) == 0
-    encoded = (ctypes.c_char_p * len(options))(*(option.encode() for option in options))
-    before = locale.setlocale(locale.LC_ALL)
-    failed = library.nvrtcCompileProgram(program, len(options), encoded)
-    locale.setlocale(locale.LC_ALL, before)  # NVRTC changes it for the whole process
-
-    def fetch(what):
-        size = ctypes.c_size_t()
-        library[f"nvrtcGet{what}Size"](program, ctypes.byref(size))
-        text = ctypes.create_string_buffer(size.value)
-        library[f"nvrtcGet{what}"](program, text)
-        return text.value.decode()
-
-    assert not failed and "kernels.cu" not in fetch("ProgramLog"), fetch("ProgramLog")
-    return fetch("PTX")
 
 
 @pytest.mark.parametrize("fast_math", [False, True])
@@ -55,17 +34,41 @@ def test_kernels_compile_without_spills(toolkit, target, fast_math, tmp_path):
 
 def test_the_compiler_refuses_what_an_old_card_lacks():
     code = source_code().replace("__CUDA_ARCH__ >= 600", "1")
-    with pytest.raises(AssertionError, match="atomicAdd"):
+    with pytest.raises(FstError, match="atomicAdd"):
         nvrtc(needs.cuda_package("cuda11"), code, ["-arch=compute_35"])
 
 
-ALIASES = {"cupy": "cupy", "arrays": "cupy", "_arrays": "cupy", "_sparse": "cupyx.scipy.sparse"}
+def test_the_papers_kernels_compile():
+    assert ".entry paper_viterbi" in nvrtc(
+        needs.cuda_package("cuda11"), paper_gpu.source_code(), ["-arch=compute_35"]
+    )
+
+
+def test_the_inner_loops_are_lean(tmp_path, monkeypatch):
+    needs.cuda_package("cuda12")
+    for loop in gpu_work.arc_loops(loops_of(gpu_work.compiled(), "pull_bounds")):
+        assert not loop.loops and not re.search(r"f64|div|rem|atom|shfl", " ".join(loop.instructions))
+    monkeypatch.setenv("FSTCORE_CACHE", str(tmp_path))
+    viterbi, forward = gpu_work.count_work(workloads.workload("synthetic-1k"))
+    assert 4 < viterbi["instructions_an_arc"] <= 16 and 4 < forward["instructions_an_arc"] <= 20
+
+
+ALIASES = {
+    "cupy": "cupy",
+    "cuda": "cupy.cuda",
+    "arrays": "cupy",
+    "_arrays": "cupy",
+    "_sparse": "cupyx.scipy.sparse",
+}
 # What the backends use of the objects that CuPy returns.
 MEMBERS = [
     "cupy.RawModule.get_function",
-    "cupy.cuda.Device.__enter__",
-    "cupy.cuda.MemoryPool.free_bytes",
-    *(f"cupy.ndarray.{name}" for name in ("max", "min", "__gt__", "__truediv__", "__setitem__")),
+    "cupy.cuda.Device.id",
+    *(f"cupy.cuda.MemoryPool.{name}" for name in ("free_bytes", "used_bytes", "get_limit")),
+    *(
+        f"cupy.ndarray.{name}"
+        for name in ("max", "min", "__gt__", "__truediv__", "__setitem__", "__iadd__", "device", "get")
+    ),
     *(f"cupyx.scipy.sparse.csr_matrix.{name}" for name in ("T", "__matmul__")),
 ]
 CHECK = """
@@ -96,7 +99,8 @@ print(json.dumps([use[0] for use in json.load(sys.stdin) if wrong(*use)]))
 def uses_of_cupy():
     """Yield each dotted name of CuPy's in the backends, with its arguments where it is called."""
     for path in [
-        *needs.ROOT.glob("backends/fstcore_cuda/*.py"),
+        *needs.ROOT.glob("backends/fstcore_cuda/**/*.py"),
+        needs.ROOT / "benchmarks/fstcore_bench/paper_gpu.py",
         *needs.ROOT.glob("backends/fstcore_sparse/*.py"),
     ]:
         for node in ast.walk(ast.parse(path.read_text())):
@@ -108,18 +112,37 @@ def uses_of_cupy():
                 yield ALIASES[found[1]] + found[2], *arguments
 
 
-def with_real_cupy(code, given=""):
-    env = os.environ | {"PYTHONPATH": str(needs.cuda_package("cupy"))}
+def with_real_cupy(code, given="", package="cupy", **variables):
+    env = os.environ | {"PYTHONPATH": str(needs.cuda_package(package))} | variables
     done = subprocess.run([sys.executable, "-c", code], input=given, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
 
 
-def test_every_cupy_name_and_keyword_is_real():
+@pytest.mark.parametrize("package", ["cupy", "cupy13"])
+def test_every_cupy_name_and_keyword_is_real(package):
     uses = [*uses_of_cupy(), *((name, None, []) for name in MEMBERS)]
     assert ("cupy.RawModule", 0, ["code", "options"]) in uses and ("cupy.where", 3, []) in uses
     made_up = [("cupy.no_such", None, []), ("cupy.RawModule", 0, ["flags"]), ("cupy.full", 2, ["kind"])]
-    assert with_real_cupy(CHECK, json.dumps(uses + made_up)) == [name for name, _, _ in made_up]
+    assert with_real_cupy(CHECK, json.dumps(uses + made_up), package) == [name for name, _, _ in made_up]
+
+
+def test_cupys_own_wrapper_compiles_the_kernels():
+    code = """
+import json, cupy.cuda.compiler as compiler, cuda.pathfinder as finder
+from fstcore_cuda.device import compile_options, source_code
+assert finder.find_nvidia_header_directory and finder.load_nvidia_dynamic_lib
+options = (*compile_options(False), "-ftz=true", "-arch=sm_60", "--device-as-default-execution-space")
+program = compiler._NVRTCProgram(source_code(), "kernels.cu", method="cubin")
+print(json.dumps(b"pull_bounds" in program.compile(options)[0]))
+"""
+    assert with_real_cupy(code, LD_LIBRARY_PATH=str(needs.cuda_package("cuda12") / "nvidia/cuda_nvrtc/lib"))
+
+
+def test_real_cupy_with_a_cache_that_cannot_be_written(file):
+    code = "import json, fstcore_cuda; print(json.dumps(fstcore_cuda.CudaBackend.status()))"
+    detail = with_real_cupy(code, CUPY_CACHE_DIR=str(file("") / "cache"))[1]
+    assert "CUPY_CACHE_DIR" in detail and "driver" not in detail and "pip" not in detail
 
 
 def test_real_cupy_gives_a_device_or_a_remedy():

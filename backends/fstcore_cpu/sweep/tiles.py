@@ -4,7 +4,6 @@ A tile is a grid of positions x lanes. An input of n steps takes n + 1 consecuti
 and the next input follows it at once. Each position of a tile is one sweep over the labels of all its lanes.
 """
 
-import heapq
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,13 +48,10 @@ def lay_out(batch: Batch, width: int, column_bytes: int, threads: int) -> list[T
     height = max(_LEAST_HEIGHT if width > 1 else 1, _TILE_BYTES // column_bytes, int(sizes.max()))
     count = threads * -(-int(sizes.sum()) // (height * width * threads))
     count = min(count, -(-len(batch) // width) if width == 1 else len(batch))
-    loads = [(0, lane) for lane in range(count * width)]
-    order, placed = np.argsort(-sizes, kind="stable"), []
-    for size in sizes[order].tolist():
-        placed.append(loads[0])
-        heapq.heapreplace(loads, (loads[0][0] + size, loads[0][1]))
-    first, lane = np.array(placed)[order.argsort()].T
-    heights, by_height = np.array(sorted(loads, reverse=True)).T
+    first, lane = batch.in_lanes(count * width)
+    loads = np.bincount(lane, sizes, count * width).astype(np.int64)
+    by_height = loads.argsort(kind="stable")[::-1]
+    heights = loads[by_height]
     if len(batch) < len(loads):  # share the few inputs out, so that no thread is left without a tile
         heights, by_height = (part.reshape(width, count).T.ravel() for part in (heights, by_height))
     tile, lane = np.divmod(by_height.argsort()[lane], width)

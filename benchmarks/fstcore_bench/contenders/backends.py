@@ -69,6 +69,13 @@ class Paper(Backend):
         super().__init__(workload, side, backend=PaperSerial)
 
 
+class PaperOnGpu(Backend):
+    def __init__(self, workload: Workload, side: Side) -> None:
+        from fstcore_bench.paper_gpu import PaperGpu
+
+        super().__init__(workload, side, backend=PaperGpu)
+
+
 class PaperRanks(Backend):
     def __init__(self, workload: Workload, side: Side) -> None:
         from fstcore_bench.paper_mpi import PaperMpi

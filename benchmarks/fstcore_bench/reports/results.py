@@ -36,6 +36,10 @@ _FIELDS: dict[str, dict[str, Any]] = {
     "workloads": {"name": str, "states": int, "arcs": int, "factor_arcs": int | None, "fits": list},
     "rows": {"workload": str, "task": str, "side": str, "status": str, "peer": bool, "length": int | None},
     "limits": {"workload": str, "task": str, "side": str, "seconds": _NUMBER, "bound": str},
+    "gpu_work": {"workload": str, "task": str, "estimated_seconds": dict}
+    | dict.fromkeys(
+        ("instructions_an_arc", "warp_instructions", "atomics_an_arc", "launches", "bytes"), _NUMBER
+    ),
     "ok": {"seconds": list, "inputs": int, "steps": int, "peak_bytes": int, "checked_by": str}
     | dict.fromkeys(("load_seconds", "warm_seconds", "first_seconds"), _NUMBER),
     "not ok": {"detail": str},
@@ -69,8 +73,8 @@ def read_results(path: FilePath) -> list[Run]:
     for number, run in enumerate(content["runs"], 1):
         check(run, _FIELDS["run"] | dict.fromkeys(("workloads", "rows", "limits"), list), f"run {number}")
         check(run["hardware"], _FIELDS["hardware"], f"the hardware of run {number}")
-        for part in ("workloads", "rows", "limits"):
-            for at, entry in enumerate(run[part]):
+        for part in ("workloads", "rows", "limits", "gpu_work"):
+            for at, entry in enumerate(run.get(part) or ()):
                 check(entry, _FIELDS[part], place := f"{part}[{at}] of run {number}")
                 if part == "rows":
                     check(entry, _FIELDS["ok" if entry["status"] == "ok" else "not ok"], place)

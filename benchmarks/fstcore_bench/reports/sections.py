@@ -16,7 +16,34 @@ def sections(runs: list[Run]) -> list[Section]:
     found = list(_across_machines(runs, names)) if len(runs) > 1 else []
     for run, name in zip(runs, names, strict=True):
         found += _of_run(run, name)
+    found += _gpu_work(next((run["gpu_work"] for run in runs if run.get("gpu_work")), []))
     return [each for each in (*found, *published.sections(runs)) if len(each.table) != 1]
+
+
+def _gpu_work(counted: list[dict[str, Any]]) -> Iterator[Section]:
+    if not counted:
+        return
+    note = (
+        "No GPU ran for these. They count the cuda backend's work on 100 sentences and two factors: the "
+        "PTX instructions of each loop, times its trips. An arc is one arc for 32 inputs."
+    )
+    table = [
+        ["Work", "Instructions an arc", "Warp instructions", "Atomics an arc", "Launches", "Bytes moved"]
+    ]
+    times = [["Work", *(f"{card}, estimated" for card in counted[0]["estimated_seconds"])]]
+    for each in counted:
+        name, totals = f"{each['workload']}, {each['task']}", f"{each['warp_instructions'] / 1e6:,.0f}M"
+        moved = f"{each['launches']:,}", f"{each['bytes'] / 1e9:.1f} GB"
+        table.append(
+            [name, f"{each['instructions_an_arc']:g}", totals, f"{each['atomics_an_arc']:g}", *moved]
+        )
+        times.append([name, *map(as_time, each["estimated_seconds"].values())])
+    yield Section("GPU work: counted, not measured", note, table, level=2)
+    method = (
+        "The longer of issuing the instructions and moving the bytes with no cache, at each card's published "
+        "rates, and 10 µs for each launch. The host's work is left out."
+    )
+    yield Section("Estimated GPU times", method, times)
 
 
 def _names(runs: list[Run]) -> list[str]:

@@ -1,6 +1,7 @@
 """Device arrays and sparse matrices that refuse to mix with the host's, as CuPy's do."""
 
 import operator
+from types import SimpleNamespace
 
 import numpy as np
 import scipy.sparse
@@ -24,8 +25,19 @@ def elementwise(function):
 
 
 class DeviceArray:
-    def __init__(self, memory):
-        self.memory = memory
+    def __init__(self, memory, device=0):
+        self.memory, self.device = memory, SimpleNamespace(id=device)
+        self.shape, self.dtype = memory.shape, memory.dtype
+
+    def __dlpack_device__(self):
+        return 2, self.device.id
+
+    def __iadd__(self, other):
+        self.memory += unwrap(other)
+        return self
+
+    def get(self):
+        return self.memory.copy()
 
     def __array__(self, *_, **__):
         raise TypeError("implicit conversion to a NumPy array is not allowed")
@@ -34,7 +46,7 @@ class DeviceArray:
         raise TypeError("this would wait for the device")
 
     def __getitem__(self, index):
-        return DeviceArray(np.asarray(self.memory[unwrap(index)]))
+        return DeviceArray(np.asarray(self.memory[unwrap(index)]), self.device.id)
 
     def __setitem__(self, index, value):
         self.memory[unwrap(index)] = unwrap(value)

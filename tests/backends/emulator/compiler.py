@@ -12,7 +12,16 @@ HERE = Path(__file__).parent
 #: Set in the process that runs with AddressSanitizer preloaded.
 SANITIZING = "FSTCORE_TEST_SANITIZE"
 
-_COMMON = ["g++", "-std=c++17", "-O2", "-g1", "-fPIC", "-fno-strict-aliasing", "-U_FORTIFY_SOURCE"]
+_COMMON = [
+    "g++",
+    "-std=c++17",
+    "-O2",
+    "-g1",
+    "-fPIC",
+    "-fno-strict-aliasing",
+    "-fno-semantic-interposition",
+    "-U_FORTIFY_SOURCE",
+]
 _COMMON += ["-fcf-protection=none"] * (os.uname().machine == "x86_64")
 # Stacks are switched behind the sanitizer's back, so it watches only the heap, where device arrays are.
 _SANITIZE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "--param=asan-stack=0"]

@@ -1,6 +1,8 @@
 """A strict stand-in for the part of CuPy that the backends use. It checks what the real one does not."""
 
 import ctypes
+import locale
+import os
 import sys
 import threading
 import weakref
@@ -24,32 +26,41 @@ class OutOfMemoryError(MemoryError):
 class Gpu:
     """The emulated devices, and a log of what is done with them. `modules` holds the stand-ins."""
 
-    def __init__(self, profile=PROFILES["P100"], count=1, edit=lambda code: code):
-        self.profile, self.count, self.edit = profile, count, edit
-        self.log, self.allocated, self.current = [], 0, 0
-        gpu = self
-
-        class Device:
-            def __init__(self, device=None):
-                self.number = device
-
-            def __enter__(self):
-                self.before, gpu.current = gpu.current, self.number
-
-            def __exit__(self, *_):
-                gpu.current = self.before
-
+    def __init__(
+        self, profile=PROFILES["P100"], count=1, edit=lambda code: code, missing=(), limit=0, nvrtc=(12, 9)
+    ):
+        """`missing` names parts of the toolkit, and `limit` is what CUPY_GPU_MEMORY_LIMIT would be."""
+        self.profile, self.count, self.edit, self.missing, self.limit = profile, count, edit, missing, limit
+        self.log, self.allocated, self.current, self.opened, self.process = [], 0, 0, set(), None
+        self.architectures = {11: (35, 52, 60, 90), 12: (50, 52, 60, 90, 120), 13: (75, 80, 90, 120)}[
+            nvrtc[0]
+        ]
+        self.kernels = set()
+        self.resets_locale = nvrtc[0] == 11
         runtime = SimpleNamespace(
-            getDeviceCount=lambda: self.count,
+            getDeviceCount=lambda: self._start() or self.count,
             getDevice=lambda: self.current,
+            setDevice=self._select,
             getDeviceProperties=self._properties,
             memGetInfo=lambda: (profile.memory - self.allocated, profile.memory),
         )
+        pool = SimpleNamespace(
+            free_bytes=lambda: 0, used_bytes=lambda: self.allocated, get_limit=lambda: limit
+        )
         cupy = SimpleNamespace(
+            __version__="14.3.0",
             cuda=SimpleNamespace(
-                Device=Device, runtime=runtime, memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError)
+                runtime=runtime,
+                driver=SimpleNamespace(ctxGetCurrent=lambda: int(self.current in self.opened)),
+                nvrtc=SimpleNamespace(
+                    getVersion=lambda: self._need("nvrtc") or nvrtc,
+                    getSupportedArchs=lambda: self.architectures,
+                ),
+                memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
             ),
-            get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 0),
+            get_default_memory_pool=lambda: pool,
+            from_dlpack=lambda array: array if isinstance(array, DeviceArray) else array.__dlpack__(stream=1),
+            ascontiguousarray=self._contiguous,
             RawModule=self._module,
             asarray=self._upload,
             asnumpy=self._download,
@@ -61,10 +72,36 @@ class Gpu:
         )
         scipy = SimpleNamespace(sparse=SimpleNamespace(csr_matrix=DeviceMatrix))
         self.modules = {"cupy": cupy, "cupyx": SimpleNamespace(scipy=scipy), "cupyx.scipy": scipy}
+        self.modules["cupyx.cusparse"] = SimpleNamespace()
+        self.modules["cuda.pathfinder"] = SimpleNamespace(
+            find_nvidia_header_directory=lambda name: None if "headers" in missing else "include",
+            load_nvidia_dynamic_lib=self._need,
+        )
+
+    def _need(self, part):
+        if part in self.missing:
+            raise RuntimeError(f"Failure finding {part}")
+
+    def _start(self):
+        self._need("driver")
+        self.process = self.process or os.getpid()
+        if self.process != os.getpid():
+            raise RuntimeError("cudaErrorInitializationError")
+
+    def _select(self, number):
+        """As in CUDA 12, selecting a device opens it."""
+        self._start()
+        self.current = number
+        self.opened.add(number)
+
+    def _contiguous(self, array, dtype):
+        fits = array.memory.flags.c_contiguous and array.dtype == dtype
+        return array if fits else self._full(array.shape, array.memory, dtype)
 
     def install(self, monkeypatch):
         for name, module in self.modules.items():
             monkeypatch.setitem(sys.modules, name, module)
+        monkeypatch.setattr("fstcore_cuda.probe._started_by", [])
         return self
 
     def events(self):
@@ -77,12 +114,12 @@ class Gpu:
 
     def _empty(self, shape, dtype=float):
         size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-        if self.allocated + size > self.profile.memory:
+        if self.allocated + size > min(self.profile.memory, self.limit or np.inf):
             raise OutOfMemoryError(f"allocating {size} bytes")
         memory = np.full(size, 0xC5, np.uint8)  # a negative index, and a cost that would win
         self.allocated += size
         weakref.finalize(memory, self._free, size)
-        return DeviceArray(memory.view(dtype).reshape(shape))
+        return DeviceArray(memory.view(dtype).reshape(shape), self.current)
 
     def _free(self, size):
         self.allocated -= size
@@ -102,6 +139,11 @@ class Gpu:
 
     def _module(self, *, code, options):
         major, minor = self.profile.capability
+        self._need("nvrtc"), self._need("headers")
+        if 10 * major + minor < min(self.architectures):
+            raise RuntimeError("invalid value for --gpu-architecture")
+        if self.resets_locale:
+            locale.setlocale(locale.LC_ALL, "C")
         defines = (f"-D__CUDA_ARCH__={major}{minor}0", *(each for each in options if each.startswith("-D")))
         library = compiler.load(self.edit(code), defines)
         return SimpleNamespace(get_function=lambda name: self._kernel(library, name))
@@ -118,6 +160,7 @@ class Gpu:
                 raise TypeError(f"{name} takes {len(codes)} arguments, not {len(args)}")
             words = np.array([_word(*pair) for pair in zip(codes, args, strict=True)], np.uint64)
             self.log.append(("launch", self.current))
+            self.kernels.add(name)
             with _one_launch:
                 fault = library.launch(function, ctypes.c_void_p(words.ctypes.data), *grid, *block)
             if fault:

@@ -6,13 +6,18 @@
 #include <utility>
 
 #define __global__
-#define __device__ static inline
+#define __device__
 
 struct Index { unsigned x; };
 extern Index threadIdx, blockIdx, blockDim, gridDim;
 
 const unsigned long long *exchange(unsigned mask, unsigned long long word);  // every lane's word
 void __syncthreads();
+static inline void __syncwarp() { exchange(~0u, 0); }
+unsigned atomicMin(unsigned *cell, unsigned value);
+unsigned atomicMax(unsigned *cell, unsigned value);
+unsigned atomicCAS(unsigned *cell, unsigned assumed, unsigned value);
+float atomicAdd(float *cell, float value);
 unsigned long long atomicMin(unsigned long long *cell, unsigned long long value);
 unsigned long long atomicCAS(unsigned long long *cell, unsigned long long assumed, unsigned long long value);
 #if __CUDA_ARCH__ >= 600
@@ -32,6 +37,9 @@ unsigned __ballot_sync(unsigned mask, bool vote);
 
 static inline double __longlong_as_double(long long bits) { return same_bits<double>(bits); }
 static inline long long __double_as_longlong(double value) { return same_bits<long long>(value); }
+static inline unsigned __float_as_uint(float value) { return same_bits<unsigned>(value); }
+static inline float __uint_as_float(unsigned bits) { return same_bits<float>(bits); }
+static inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 static inline int __clz(unsigned bits) { return bits ? __builtin_clz(bits) : 32; }
 static inline int __ffs(unsigned bits) { return __builtin_ffs(bits); }
 #define __expf expf

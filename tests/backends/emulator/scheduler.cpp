@@ -123,6 +123,26 @@ Word atomicMin(Word *cell, Word value) {
   return std::exchange(*cell, std::min(*cell, value));
 }
 
+unsigned atomicMin(unsigned *cell, unsigned value) {
+  take_turns();
+  return std::exchange(*cell, std::min(*cell, value));
+}
+
+unsigned atomicMax(unsigned *cell, unsigned value) {
+  take_turns();
+  return std::exchange(*cell, std::max(*cell, value));
+}
+
+unsigned atomicCAS(unsigned *cell, unsigned assumed, unsigned value) {
+  take_turns();
+  return std::exchange(*cell, *cell == assumed ? value : *cell);
+}
+
+float atomicAdd(float *cell, float value) {
+  take_turns();
+  return std::exchange(*cell, *cell + value);
+}
+
 Word atomicCAS(Word *cell, Word assumed, Word value) {
   take_turns();
   return std::exchange(*cell, *cell == assumed ? value : *cell);

@@ -102,7 +102,7 @@ class PathFinder:
 
     @cached_property
     def _shared(self) -> Shared | None:
-        return share_columns(self.graph, self.workers)
+        return share_columns(self.fst, self.graph, self.workers.threads)
 
     @cached_property
     def _shared_lanes(self) -> Lanes:

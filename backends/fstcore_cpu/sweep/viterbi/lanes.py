@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fstcore.arrays import Array, frozen, owners, stable_order, starts_of
+from fstcore.arrays import frozen, highest_usual, owners, stable_order, starts_of
 from fstcore.backend import Batch, BestPaths, LabelSets
 from fstcore.fst import Fst
 from fstcore_cpu.steps import Sets, unsigned
@@ -54,7 +54,7 @@ class Lanes:
         self._exact = Exact(
             *into, owners(new.of_slot), fst.cost, place, group_arc, frozen([], np.int64), shift
         )
-        self._usual = _highest_usual(new.weight)
+        self._usual = highest_usual(new.weight)
         self._graphs: dict[tuple[float, Any], Graph] = {}
         self._rounded: WeakKeyDictionary[LabelSets, dict[Any, _Rounded]] = WeakKeyDictionary()
 
@@ -95,7 +95,7 @@ class Lanes:
             exact = self._exact
             if self.shared is not None:
                 exact = exact._replace(entry_arc=frozen(self.shared.first_arc[own_entry]))
-            unit = 2.0 ** (math.frexp(max(self._usual, _highest_usual(sets.weight)))[1] - _COST_BITS[dtype])
+            unit = 2.0 ** (math.frexp(max(self._usual, highest_usual(sets.weight)))[1] - _COST_BITS[dtype])
             if (unit, dtype) not in self._graphs:
                 graph = self._layout.graph
                 self._graphs[unit, dtype] = graph._replace(weight=in_units(graph.weight, unit, dtype))
@@ -113,10 +113,3 @@ class Lanes:
             worker.array("walk", depth, np.int64),
             worker.array("walked", depth, np.int64),
         )
-
-
-def _highest_usual(costs: Array) -> float:
-    """Return about the 99th percentile of the finite costs. A poor guess costs only time."""
-    sample = costs[:: len(costs) // 4096 | 1]
-    sample = np.sort(sample[sample < np.inf])
-    return max(float(sample[len(sample) * 99 // 100]) if len(sample) else 0.0, 1.0)

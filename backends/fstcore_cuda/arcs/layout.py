@@ -4,16 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstcore.arrays import Array, owners, starts_of
-from fstcore.backend import Batch, Epsilons, LabelSets
+from fstcore.arrays import Array, owners, ranges, starts_of
+from fstcore.backend import Batch, Epsilons
 from fstcore.fst import Fst
-from fstcore_cuda.device import Device, OnDevice
-
-WARP = 32
+from fstcore_cuda.device import WARP, Device, OnDevice
 
 
 class Machine(NamedTuple):
-    offsets: OnDevice
     source: OnDevice
     target: OnDevice
     cost: OnDevice
@@ -32,17 +29,12 @@ class Ends(NamedTuple):
     ends: int
 
 
-class Sets(NamedTuple):
-    starts: OnDevice
-    slots: OnDevice
-    costs: OnDevice
-    arcs: OnDevice  # how many the earlier entries have in all
+class Chunks(NamedTuple):
+    """How the arcs of each distinct row fall into runs of 32."""
 
-
-class Step(NamedTuple):
-    rows: OnDevice  # of each input that has this step
-    work: OnDevice  # where each input's threads begin; each takes whole warps
-    inputs: int
+    heads: OnDevice  # a bit for each lane at which an entry begins
+    entries: OnDevice  # the last entry of the row that begins before the chunk
+    entry_arcs: OnDevice  # what turns a place in the row into an arc's number
 
 
 class Direction(NamedTuple):
@@ -57,8 +49,8 @@ class Direction(NamedTuple):
 def upload_machine(device: Device, fst: Fst, epsilons: Epsilons) -> tuple[Direction, Direction]:
     """Return both directions, which share the arcs."""
     upload = device.upload
-    arcs = (upload(array, array.dtype) for array in (fst.offsets, fst.source, fst.target, fst.cost))
-    machine = Machine(next(arcs), next(arcs), next(arcs), next(arcs), fst.num_states)
+    arcs = (upload(array, array.dtype) for array in (fst.source, fst.target, fst.cost))
+    machine = Machine(next(arcs), next(arcs), next(arcs), fst.num_states)
     levels = [level.arcs for level in epsilons.levels[1:]] if len(epsilons.arcs) else []
     starting = np.where(np.arange(fst.num_states) == fst.start, 0.0, np.inf)
 
@@ -78,23 +70,32 @@ def upload_machine(device: Device, fst: Fst, epsilons: Epsilons) -> tuple[Direct
     )
 
 
-def upload_sets(device: Device, fst: Fst, sets: LabelSets) -> tuple[Sets, Array]:
-    """Return the sets on the device, and the number of arcs in each row."""
-    arcs, upload = starts_of(np.diff(fst.offsets)[sets.slot]), device.upload
-    on_device = Sets(
-        upload(sets.starts, np.int64),
-        upload(sets.slot, np.int32),
-        upload(sets.cost, np.float64),
-        upload(arcs, np.int64),
+def _chunks(device: Device, fst: Fst, batch: Batch, rows: Array) -> tuple[Chunks, Array]:
+    """Return the chunks, and the five numbers that kernels take for a step of each of these rows."""
+    sets = batch.sets
+    distinct, pattern = np.unique(np.zeros_like(rows) if sets.alike else rows, return_inverse=True)
+    first, last = sets.starts[distinct], sets.starts[distinct + 1]
+    entry_starts, slots = starts_of(last - first), sets.slot[ranges(first, last)]
+    owner, places = owners(entry_starts), starts_of(np.diff(fst.offsets)[slots])
+    arcs = np.diff(places[entry_starts])
+    chunk_starts, places = starts_of(-(-arcs // WARP)), places[:-1] - places[entry_starts[owner]]
+    chunk, size = chunk_starts[owner] + places // WARP, chunk_starts[-1]
+    heads = np.bincount(chunk, 2.0 ** (places % WARP), size)
+    entries = starts_of(np.bincount(chunk, minlength=size))[:-1] - entry_starts[owners(chunk_starts)] - 1
+    upload = device.upload
+    chunks = Chunks(
+        upload(heads, np.uint32), upload(entries, np.int32), upload(fst.offsets[slots] - places, np.int32)
     )
-    return on_device, np.diff(arcs[sets.starts])
+    ends = WARP * np.diff(chunk_starts)
+    numbers = chunk_starts[pattern], entry_starts[pattern], sets.starts[rows], arcs[pattern], ends[pattern]
+    return chunks, np.stack(numbers, axis=1)
 
 
 class Schedule:
     """A batch by position. Inputs stand longest first, so those that reach a position are the first few."""
 
-    def __init__(self, device: Device, batch: Batch, sets: Sets, row_arcs: Array) -> None:
-        self.sets, self.size = sets, len(batch)
+    def __init__(self, device: Device, fst: Fst, batch: Batch, entry_costs: OnDevice) -> None:
+        self.device, self.entry_costs, self.size = device, entry_costs, len(batch)
         self.order = np.argsort(-batch.lengths, kind="stable")
         self.lengths = batch.lengths[self.order]
         self.longest = int(self.lengths[0])
@@ -105,15 +106,15 @@ class Schedule:
         self._steps = starts_of(self.inputs[1:])
         t = owners(self._steps)
         rows = batch.rows[batch.starts[self.order[np.arange(len(t)) - self._steps[t]]] + t]
-        self.most_arcs = int(row_arcs[rows].max(initial=0))
-        self._work = starts_of(-(-row_arcs[rows] // WARP) * WARP)
-        self._on_device = device.upload(rows, np.int64), device.upload(self._work, np.int64)
+        self._chunks, self._numbers = _chunks(device, fst, batch, rows)
+        self._on_device = device.upload(self._numbers, np.int64)
 
-    def step(self, t: int) -> tuple[int, Step]:
-        """Return the threads and the arguments of the step from position t to the next."""
-        (first, last), (rows, work) = self._steps[t : t + 2].tolist(), self._on_device
-        threads = int(self._work[last] - self._work[first])
-        return threads, Step(rows[first:last], work[first : last + 1], last - first)
+    def launch(self, name: str, machine: Machine, t: int, *rest: OnDevice) -> None:
+        """Run a kernel over the arcs of the step from position t to the next."""
+        first, last = self._steps[t : t + 2].tolist()
+        step = self._on_device[first:last], np.int32(last - first), self.entry_costs
+        threads = int(self._numbers[first:last, -1].max())
+        self.device.launch(name, threads, *machine, *self._chunks, *step, *rest, parts=last - first)
 
     def at(self, t: int) -> slice:
         return slice(int(self.positions[t]), int(self.positions[t + 1]))

@@ -6,8 +6,8 @@ import numpy as np
 
 from fstcore.arrays import Array
 from fstcore.backend import CountSums, Totals
+from fstcore_cuda.arcs.layout import Direction, Schedule
 from fstcore_cuda.device import Device, OnDevice
-from fstcore_cuda.layout import Direction, Schedule
 
 
 class Pass:
@@ -54,25 +54,23 @@ class Pass:
         inputs, columns = schedule.inputs[t], self.columns(t)
         launch("open_columns", inputs * machine.states, machine.states, going, inputs, initial, columns)
         if going:
-            threads, step = schedule.step(min(t, previous))
             tables = self.columns(previous), columns, self._alive[schedule.at(t)]
-            launch("add_arcs", threads, *machine, *schedule.sets, *step, *tables)
+            schedule.launch("add_arcs", machine, min(t, previous), *tables)
         if levels.levels:
             launch("close_sums", inputs * self.device.profile.cores, *machine, *levels, inputs, columns)
 
 
-def count(alpha: Pass, beta: Pass, epsilons: int, sums: CountSums) -> Array:
-    """Run both passes, add the expected counts to `sums`, and return the totals."""
+def count(alpha: Pass, beta: Pass, epsilons: int, sums: CountSums, entries: OnDevice) -> Array:
+    """Run both passes, add the expected counts to `sums` and `entries`, and return the totals."""
     device, schedule, (machine, _, _, ends) = alpha.device, alpha.schedule, alpha.direction
-    parts = sums.arcs, sums.finals, sums.entries
-    arcs, finals, entries = counts = [device.cupy.zeros(len(part), np.float64) for part in parts]
+    parts = sums.arcs, sums.finals
+    arcs, finals = counts = [device.cupy.zeros(len(part), np.float64) for part in parts]
     totals = alpha.forward().totals
     for t in beta.backward():
         inputs, here = schedule.inputs[t], alpha.columns(t)
         if t < schedule.longest:
-            threads, step = schedule.step(t)
             tables = here, beta.columns(t + 1), totals, arcs, entries
-            device.launch("count_arcs", threads, *machine, *schedule.sets, *step, *tables)
+            schedule.launch("count_arcs", machine, t, *tables)
         both = here, beta.columns(t), totals, arcs
         device.launch("count_epsilons", inputs * epsilons, *machine, epsilons, inputs, *both)
         ending, size = schedule.ending(t)

@@ -4,39 +4,51 @@ import numpy as np
 
 from fstcore.arrays import starts_of
 from fstcore.backend import BestPaths
-from fstcore_cuda.device import Device
-from fstcore_cuda.layout import WARP, Direction, Schedule
+from fstcore_cuda.arcs.layout import Direction, Schedule
+from fstcore_cuda.device import WARP, Device
 
-_NO_OFFER = np.uint64(2**64 - 1)
+# The costs inf and 0, as the kernels order them, and the pointer of a state that no arc leads to.
+_NO_PATH, _FREE, _NO_ARC = np.uint64(0xFFF << 52), np.uint64(1 << 63), np.uint32(2**32 - 1)
 
 
-def viterbi(device: Device, direction: Direction, epsilons: int, schedule: Schedule) -> BestPaths:
+def viterbi(device: Device, direction: Direction, start: int, epsilons: int, schedule: Schedule) -> BestPaths:
     cupy, launch, machine = device.cupy, device.launch, direction.machine
     states, size, positions = machine.states, schedule.size, int(schedule.positions[-1])
-    mask = np.uint64((1 << max(schedule.most_arcs, epsilons).bit_length()) - 1)
-    before, after = (cupy.empty((size, states), np.float64) for _ in range(2))
-    offers, least = (
-        cupy.full((size, states), _NO_OFFER, np.uint64),
-        cupy.full(positions, _NO_OFFER, np.uint64),
-    )
-    back = cupy.full((positions, states), -1, np.int32)
+    before, after = (cupy.full((size, states), _NO_PATH, np.uint64) for _ in range(2))
+    back, alive = cupy.full((positions, states), _NO_ARC, np.uint32), cupy.zeros(positions, np.int32)
     costs, last_states = cupy.empty(size, np.float64), cupy.empty(size, np.int32)
 
-    launch("open_columns", size * states, states, 0, size, direction.initial, after)
+    after[:, start] = _FREE
     for t in range(schedule.longest + 1):
         inputs, here = schedule.inputs[t], schedule.at(t)
+        pointing = np.int32(epsilons), back[here]
         if t:
             before, after = after, before
-            threads, step = schedule.step(t - 1)
-            reading = (*machine, *schedule.sets, *step, before)
-            launch("offer_arcs", threads, *reading, least[schedule.at(t - 1)], offers, mask)
-            launch("accept_offers", inputs * states, *reading, offers, mask, after, back[here], least[here])
+            after[:inputs] = _NO_PATH
+            schedule.launch("relax_arcs", machine, t - 1, before, after)
         if direction.levels.levels:
-            closing = (inputs, after, least[here], offers, mask, back[here])
-            launch("close_best", inputs * device.profile.cores, *machine, *direction.levels, *closing)
+            launch(
+                "close_best",
+                inputs * device.profile.cores,
+                *machine,
+                *direction.levels,
+                inputs,
+                after,
+                *pointing,
+            )
+        if t:
+            schedule.launch("point_arcs", machine, t - 1, before, after, *pointing, alive[here])
         ending, count = schedule.ending(t)
-        results = (after[ending], costs[ending], last_states[ending])
-        launch("end_best", count * WARP, *direction.ends, states, count, *results)
+        launch(
+            "end_best",
+            count * WARP,
+            *direction.ends,
+            states,
+            count,
+            after[ending],
+            costs[ending],
+            last_states[ending],
+        )
 
     # Epsilons make a path's size unknown, so the first trace only measures.
     sizes, starts = cupy.empty(size, np.int64), np.zeros(size + 1, np.int64)
@@ -49,6 +61,6 @@ def viterbi(device: Device, direction: Direction, epsilons: int, schedule: Sched
     paths = np.split(cupy.asnumpy(arcs).astype(np.int64), starts[1:-1])
     return BestPaths(
         schedule.restore(cupy.asnumpy(costs)),
-        schedule.reached(cupy.asnumpy(least) != _NO_OFFER),
+        schedule.reached(cupy.asnumpy(alive) != 0),
         [paths[i] for i in schedule.restore(np.arange(size))],
     )

@@ -1,0 +1,1 @@
+"""Inputs in the lanes of a warp: the scheme for batches."""
