@@ -7,7 +7,8 @@ from fstcore import moved
 from fstcore.building import build
 from fstcore.decoding.decoder import Decoder
 from fstcore.decoding.emissions import ConfusionNetwork, Emissions
-from fstcore.decoding.results import Counts, Path
+from fstcore.decoding.results import Counts, Path, Word
+from fstcore.decoding.streams import Stream
 from fstcore.errors import BackendError, CycleError, FormatError, FstError
 from fstcore.formats import read, write
 from fstcore.formats.lines import read_lines
@@ -30,8 +31,10 @@ __all__ = [
     "Fst",
     "FstError",
     "Path",
+    "Stream",
     "SymbolTable",
     "Training",
+    "Word",
     "build",
     "compose",
     "invert",

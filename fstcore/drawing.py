@@ -29,7 +29,7 @@ def machine_dot(fst: Fst, max_arcs: int) -> str:
 def trellis_dot(decoder: Decoder, line: str, max_arcs: int) -> str:
     """Draw the states that each prefix of the line reaches, with the best path marked."""
     fst, encoder = decoder.fst, decoder.encoder
-    (path,), alive = decoder.viterbi([line]), decoder.forward_table(line) < np.inf
+    alive, (path,) = decoder.forward_table(line) < np.inf, decoder.viterbi([line])
     (part,) = encoder.sub_batches(encoder.check([line]), len(alive))
     sets, tokens = part.steps.best, encoder.tokens(line)
     positions = np.cumsum([arc >= fst.num_epsilons for arc in path.arcs], dtype=int).tolist()

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from fstcore.arrays import Array, chunks, find, frozen, run_starts, stable_order
 from fstcore.errors import FstError
 from fstcore.limits import MAX_ARCS, MAX_LABEL, MAX_STATES
-from fstcore.rules import TextRules
-from fstcore.symbols import SymbolTable
+from fstcore.rules import SpeechRules, TextRules
+from fstcore.symbols import IDENTITY, UNKNOWN, SymbolTable
 
 ARRAY_TYPES = {
     "labels": "<i4",
@@ -44,7 +44,11 @@ class Fst:
     and counts. A machine with no states has start -1.
 
     `channel` and `text` are what a model file records for `Decoder`: a table to put in front of the
-    machine, and how to turn text into labels.
+    machine, and how to turn text into labels. A speech graph also records `speech`.
+
+    An arc whose input label is `failure` is taken only where no other arc reads the next label. Flag
+    diacritics and identity symbols are told by their names, and `flag_rules` says whether HFST's or foma's
+    hold.
     """
 
     num_states: int
@@ -61,6 +65,9 @@ class Fst:
     osymbols: SymbolTable | None = None
     channel: "Fst | None" = None
     text: TextRules = field(default_factory=TextRules)
+    speech: SpeechRules = field(default_factory=SpeechRules)
+    failure: int | None = None
+    flag_rules: str = "hfst"
     groups: Groups = field(init=False)
     least_cost: float = field(init=False)  # of any arc; inf if there is none
 
@@ -72,6 +79,10 @@ class Fst:
             object.__setattr__(self, name, frozen(values.copy() if values.flags.writeable else values))
         self._check()
         object.__setattr__(self, "groups", self._find_groups())
+        if self.flag_rules not in ("hfst", "foma"):
+            raise FstError(f'flag_rules={self.flag_rules!r} is neither "hfst" nor "foma"')
+        if self.failure is not None:
+            self._check_failure_arcs()
 
     @classmethod
     def from_arcs(
@@ -159,14 +170,49 @@ class Fst:
         costs[self.final_states] = self.final_costs
         return frozen(costs)
 
+    @cached_property
+    def special(self) -> tuple[str, ...]:
+        """Which of failure arcs, flag diacritics and identity symbols the machine has."""
+        inputs, outputs = (
+            SymbolTable({}) if table is None else table for table in (self.isymbols, self.osymbols)
+        )
+        has = {
+            "failure arcs": self.failure is not None and self.failure in self.labels,
+            "flag diacritics": (inputs.flags and np.isin(list(inputs.flags), self.labels).any())
+            or (outputs.flags and np.isin(self.olabel, list(outputs.flags)).any()),
+            "identity symbols": any(inputs.get(name, -1) in self.labels for name in (IDENTITY, UNKNOWN)),
+        }
+        return tuple(name for name, present in has.items() if present)
+
+    def arcs_reading(self, label: int) -> slice:
+        first, last = self.offsets[self.labels.searchsorted([label, label + 1])].tolist()
+        return slice(first, last)
+
     def slots(self, labels: Array) -> Array:
         """Return the slot of each label, or -1 for epsilon and for labels that no arc reads."""
         return np.where(labels > 0, find(self.labels, labels), -1)
 
     def with_text(self, text: TextRules) -> "Fst":
         """Return the machine with other rules for text. Unlike `replace`, this checks nothing again."""
+        return self._unchecked(text=text)
+
+    def with_costs(self, cost: ArrayLike) -> "Fst":
+        """Return the machine with other costs on its arcs. Unlike `replace`, this checks only those."""
+        costs = frozen(_costs("cost", cost).copy())
+        if len(costs) != self.num_arcs:
+            raise FstError(f"there are {len(costs)} costs for {self.num_arcs} arcs")
+        return self._unchecked(cost=costs, least_cost=float(costs.min(initial=np.inf)))
+
+    def with_all_final(self) -> "Fst":
+        """Return the machine in which every state is final, at no cost."""
+        states, costs = np.arange(self.num_states, dtype=np.int32), np.zeros(self.num_states)
+        return self._unchecked(
+            final_states=frozen(states), final_costs=frozen(costs, np.float32), stop_costs=frozen(costs)
+        )
+
+    def _unchecked(self, **changes: Any) -> "Fst":
         other = object.__new__(Fst)
-        vars(other).update(vars(self), text=text)
+        vars(other).update(vars(self), **changes)
         return other
 
     def with_labels(self, ilabel: Array, olabel: Array) -> "Fst":
@@ -213,6 +259,24 @@ class Fst:
                     raise FstError(f"{name}[{offset + at}] is {piece[at]}, outside 0 to {bound - 1}")
         object.__setattr__(self, "least_cost", _check_costs("cost", self.cost))
         _check_costs("final_costs", self.final_costs)
+
+    def _check_failure_arcs(self) -> None:
+        if not isinstance(self.failure, int) or not 0 <= self.failure <= MAX_LABEL:
+            raise FstError(f"failure={self.failure!r} is not a label")
+        arcs = self.arcs_reading(self.failure)
+        source, target = self.source[arcs], self.target[arcs]
+        if (counts := np.bincount(source, minlength=1)).max() > 1:
+            raise FstError(
+                f"state {counts.argmax()} has {counts.max()} failure arcs, and a state may have one"
+            )
+        after = np.arange(self.num_states)
+        after[source] = target
+        for _ in range(len(source).bit_length()):  # each round doubles the arcs followed
+            if ((further := after[after]) == after).all():
+                break
+            after = further
+        if (endless := np.isin(after[source], source)).any():
+            raise FstError(f"state {after[source[endless.argmax()]]} lies on a cycle of failure arcs")
 
     def _find_groups(self) -> Groups:
         cuts = [self.offsets]

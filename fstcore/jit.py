@@ -10,7 +10,12 @@ from collections.abc import Callable
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
+import numpy as np
+
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+#: In a kernel, this makes an index signed. Numba would add a signed and an unsigned number as floats.
+signed = cast(Callable[[Any], int], np.int64)
 
 log = logging.getLogger("fstcore")
 
@@ -37,7 +42,15 @@ def inline(function: Function) -> Function:
     import numba
 
     options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(error_model="numpy", _nrt=False, **options)(function))
+    compiled = numba.njit(error_model="numpy", _nrt=False, **options)(function)
+    template_for = compiled.get_call_template
+
+    def without_literals(arguments: Any, keywords: Any) -> Any:
+        """Numba would compile the helper again for each constant that it is given."""
+        return template_for(tuple(map(numba.types.unliteral, arguments)), keywords)
+
+    compiled.get_call_template = without_literals
+    return cast(Function, compiled)
 
 
 def for_size(function: Function, iterations: int) -> Function:

@@ -11,6 +11,7 @@ _REPORTS = ("", ".document", ".page", ".published", ".results", ".sections", ".t
 _SWEEP = "fstcore_cpu.sweep"
 
 MOVED: dict[str, tuple[str, ...]] = {
+    "fstcore_cpu.frontier.lattice": ("fstcore_cpu.frontier.tokens",),
     "fstcore_cuda.best": ("fstcore_cuda.arcs.viterbi",),
     "fstcore_cuda.layout": ("fstcore_cuda.arcs.layout",),
     "fstcore_cuda.sums": ("fstcore_cuda.arcs.sums",),

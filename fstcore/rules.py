@@ -20,3 +20,19 @@ class TextRules:
             raise FstError(f"tokens={self.tokens!r} is not one of {', '.join(TOKEN_KINDS)}")
         if not isinstance(self.unknown, str | None):
             raise FstError(f"unknown={self.unknown!r} is not a symbol; give it as a string")
+
+
+@dataclass(frozen=True)
+class SpeechRules:
+    """What a speech graph records: how to prune its search, and how to tell its words' frames."""
+
+    beam: float | None = None
+    min_active: int | None = None
+    fillers: tuple[int, ...] = ()  # the input labels that belong to no word: the blank and the word boundary
+    word_starts: int = 0  # any other label begins a word if it leaves a state below this number
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "fillers", tuple(self.fillers))
+        numbers = (*self.fillers, self.word_starts, self.min_active or 0)
+        if not all(type(number) is int and number >= 0 for number in numbers) or not (self.beam or 0) >= 0:
+            raise FstError(f"{self} holds something other than numbers of 0 or more")

@@ -1,14 +1,27 @@
 """Symbol tables: the names of labels."""
 
 import operator
+import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import ItemsView, Iterable, Iterator, Mapping, ValuesView
 from functools import cached_property
+from typing import NamedTuple
 
 from fstcore.errors import FstError, quoted
 from fstcore.limits import MAX_LABEL
 
 EPSILON = "<eps>"
+# Both match a symbol that the input table lacks. The first also writes that symbol.
+IDENTITY, UNKNOWN = "@_IDENTITY_SYMBOL_@", "@_UNKNOWN_SYMBOL_@"
+_FLAG = re.compile(r"@([PNRDCU])\.([^.@]+)(?:\.([^@]*))?@")
+
+
+class Flag(NamedTuple):
+    """A flag diacritic, such as @U.CASE.NOM@."""
+
+    operator: str
+    feature: str
+    value: str | None
 
 
 class SymbolTable(Mapping[str, int]):
@@ -45,6 +58,12 @@ class SymbolTable(Mapping[str, int]):
     def __iter__(self) -> Iterator[str]:
         return iter(self._labels)
 
+    def items(self) -> ItemsView[str, int]:
+        return self._labels.items()
+
+    def values(self) -> ValuesView[int]:
+        return self._labels.values()
+
     def __len__(self) -> int:
         return len(self._labels)
 
@@ -58,6 +77,14 @@ class SymbolTable(Mapping[str, int]):
     @cached_property
     def _normalised(self) -> dict[str, int]:
         return {unicodedata.normalize("NFC", s): label for s, label in reversed(self._labels.items())}
+
+    @cached_property
+    def flags(self) -> dict[int, Flag]:
+        """The flag diacritics, by label."""
+        found = ((label, _FLAG.fullmatch(name)) for name, label in self._labels.items() if name[:1] == "@")
+        return {
+            label: Flag(match[1], match[2], match[3] or None) for label, match in found if match and label
+        }
 
     def name(self, label: int) -> str:
         """Return the first symbol of a label, or its number if it has none."""
@@ -86,6 +113,9 @@ class SymbolTable(Mapping[str, int]):
     @cached_property
     def _spelled(self) -> dict[str, int]:
         return {folded(unicodedata.normalize("NFC", self.spelling(s))): label for s, label in self.items()}
+
+
+NO_SYMBOLS = SymbolTable({})
 
 
 def in_quotes(symbol: str) -> str:

@@ -65,11 +65,14 @@ def train(
     update = update or ("model" if fst.channel is None else "both")
     _check_settings(fst, update, normalize, smoothing, iterations, tolerance)
     items: Any = inputs if isinstance(inputs, str | Emissions | ConfusionNetwork) else list(inputs)
+    if "failure arcs" in fst.special:
+        raise FstError("weights cannot be trained across failure arcs; read them as epsilons to train")
     decoder = Decoder(fst, **options)
     decoder.require("counts")
     team, state, identity = decoder.backend.team, Training(fst, [], []), ""
     if checkpoint is not None:
         reading = [options.get(name) for name in ("tokens", "unknown")]
+        reading += [_identify(each, (), []) for each in decoder.then]
         identity = _identify(fst, items, [update, normalize, keep_finals, float(smoothing), *reading])
         with team.together():
             saved = _resume(checkpoint, identity) if team.rank == 0 else None
@@ -160,6 +163,9 @@ def _identify(fst: Fst, inputs: Iterable[Input], settings: list[object]) -> str:
         for name in () if machine is None else ARRAY_TYPES:
             digest.update(getattr(machine, name).data)
     for item in inputs:
+        if isinstance(item, Fst):
+            digest.update(_identify(item, (), [item.start, dict(item.osymbols or {})]).encode())
+            continue
         if isinstance(item, Emissions | ConfusionNetwork):
             digest.update(item.costs.tobytes())
         shown: Any = [] if isinstance(item, Emissions) else getattr(item, "tokens", item)

@@ -4,9 +4,10 @@ It has two searches, a sweep and a frontier, and chooses between them by the mac
 are exact, so the choice shows only in the time. Kernels are imported when they are first needed.
 """
 
-from functools import cached_property
+from collections.abc import Mapping
+from functools import cached_property, partial
 from importlib.metadata import version
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,29 +18,36 @@ from fstcore.backend import (
     Backend,
     Batch,
     BestPaths,
+    Cascade,
     Column,
     CountSums,
     Epsilons,
     LabelSets,
+    Lattice,
+    PathLists,
     Status,
+    Stream,
     Totals,
+    Wanted,
     completed,
 )
+from fstcore.backend.lattice import TooManyLinks
 from fstcore.errors import BackendError
 from fstcore.fst import Fst
 from fstcore.limits import MAX_STATES, usable_cores
 from fstcore_cpu.sweep.graph import Graph, build_graph, can_sweep
-from fstcore_cpu.sweep.work import Work
+from fstcore_cpu.sweep.work import TOO_LARGE_TO_INDEX, Work
 from fstcore_cpu.workers import Workers
 
 if TYPE_CHECKING:
     from fstcore_cpu.frontier import Frontier
+    from fstcore_cpu.lattices.running import LatticeSearch
     from fstcore_cpu.sweep.sums import Summing
     from fstcore_cpu.sweep.viterbi import PathFinder
 
 
 class CpuBackend(Backend):
-    """`beam` and `max_active` prune, and are inexact. `search`, `lanes` and `share` overrule its choices."""
+    """`beam`, `max_active` and `min_active` prune. `search`, `lanes` and `share` overrule its choices."""
 
     supports = frozenset(ALGORITHMS + FEATURES)
     variants = ({"search": "frontier"}, {"search": "sweep", "lanes": True})
@@ -52,6 +60,7 @@ class CpuBackend(Backend):
         *,
         beam: float | None = None,
         max_active: int | None = None,
+        min_active: int | None = None,
         search: str = "auto",
         lanes: bool | None = None,
         share: bool | None = None,
@@ -61,13 +70,20 @@ class CpuBackend(Backend):
             raise BackendError(f"beam={beam!r} is not a cost of 0 or more")
         if max_active is not None and not (isinstance(max_active, int | np.integer) and max_active >= 1):
             raise BackendError(f"max_active={max_active!r} is not a positive whole number")
+        if min_active is not None and not (isinstance(min_active, int | np.integer) and min_active >= 0):
+            raise BackendError(f"min_active={min_active!r} is not a whole number of 0 or more")
         if search not in ("auto", "sweep", "frontier"):
             raise BackendError(f'search={search!r} is not "auto", "sweep" or "frontier"')
         beam = None if beam == np.inf else beam
         self.pruning = tuple(
             n for n, given in (("beam", beam), ("max_active", max_active)) if given is not None
         )
-        self._beam, self._max_active, self._share = beam, max_active, share
+        self._limits = (
+            np.inf if beam is None else float(beam),
+            min(int(max_active or MAX_STATES), MAX_STATES),
+            int(min_active or 0),
+        )
+        self._share, self._searches = share, dict[Cascade, "LatticeSearch"]()
         exact_and_ordered = beam is None and max_active is None and can_sweep(fst, epsilons)
         self._search = search if exact_and_ordered else "frontier"
         self._workers, self._work = Workers(threads or usable_cores()), Work(fst, lanes)
@@ -75,6 +91,10 @@ class CpuBackend(Backend):
     @classmethod
     def status(cls) -> Status:
         return Status(True, f"Numba {version('numba')}, {usable_cores()} threads")
+
+    @classmethod
+    def can_prune(cls, options: Mapping[str, Any]) -> bool:
+        return True
 
     def viterbi(self, batch: Batch) -> BestPaths:
         return (self._paths if self._sweeps(batch.sets) else self._frontier).viterbi(batch)
@@ -99,6 +119,54 @@ class CpuBackend(Backend):
     def columns(self, sets: LabelSets, rows: Array, kind: str) -> list[Column]:
         return (self._scanning if self._sweeps(sets) else self._frontier).columns(sets, rows, kind)
 
+    def stream(self) -> Stream:
+        from fstcore_cpu.frontier.stream import FrontierStream
+
+        return FrontierStream(self._frontier)
+
+    def lattices(self, cascade: Cascade, batch: Batch, beam: float) -> list[Lattice]:
+        near_best = beam < np.inf and self._sweeps_alone(cascade, batch.sets) and not batch.sets.repeats
+        return (self._paths.lattices(batch, beam) if near_best else None) or self._search_for(
+            cascade
+        ).lattices(batch, beam)
+
+    def path_lists(self, cascade: Cascade, batch: Batch, merged: LabelSets, wanted: Wanted) -> PathLists:
+        """A plain machine whose links are too many to keep has its paths read from the columns instead."""
+        plain = not cascade.needs and batch.sets.hop is None and not wanted.summed and not wanted.n_if_cyclic
+        try:
+            if plain and self._sweeps(merged):
+                lists = self._paths.path_lists(batch, wanted) if merged is batch.sets else None
+                if lists is not None or self.fst.num_arcs > TOO_LARGE_TO_INDEX:
+                    return lists or super().path_lists(cascade, batch, merged, wanted)
+            lists = self._search_for(cascade).path_lists(batch, wanted)
+        except TooManyLinks:
+            if not plain:
+                raise
+            return super().path_lists(cascade, batch, merged, wanted)
+        if len(left := np.flatnonzero(np.isnan(lists.costs))):
+            redone = super().path_lists(cascade, batch.take(left), merged, wanted)
+            return PathLists.joined(len(batch), [(slice(None), lists), (left, redone)])
+        return lists
+
+    def cascade_totals(self, cascade: Cascade, batch: Batch, sums: CountSums | None) -> Totals:
+        if sums is None and not self.pruning and (walked := self._search_for(cascade).walk(batch)):
+            return walked
+        with_cycles = partial(super().cascade_totals, cascade, sums=sums)
+        return self._search_for(cascade).totals(batch, sums).completed(batch, with_cycles)
+
+    def _search_for(self, cascade: Cascade) -> "LatticeSearch":
+        from fstcore_cpu.lattices.running import LatticeSearch
+        from fstcore_cpu.pruning import Pruning
+
+        if cascade not in self._searches:
+            self._searches[cascade] = LatticeSearch(
+                cascade, self._workers, Pruning(*self._limits, prunes=bool(self.pruning))
+            )
+        return self._searches[cascade]
+
+    def _sweeps_alone(self, cascade: Cascade, sets: LabelSets) -> bool:
+        return not cascade.needs and sets.hop is None and self._sweeps(sets)
+
     def _sweeps(self, sets: LabelSets) -> bool:
         return self._work.rows(sets).dense if self._search == "auto" else self._search == "sweep"
 
@@ -116,17 +184,14 @@ class CpuBackend(Backend):
     def _paths(self) -> "PathFinder":
         from fstcore_cpu.sweep.viterbi import PathFinder
 
-        return PathFinder(self.fst, self._graph, self._workers, self._work, self._share)
+        return PathFinder(self.fst, self._graph, self._workers, self._work, self._share, self.epsilons.rank)
 
     @cached_property
     def _frontier(self) -> "Frontier":
         from fstcore_cpu.frontier import Frontier
-        from fstcore_cpu.frontier.kernels import Pruning
+        from fstcore_cpu.pruning import Pruning
 
-        pruning = None
-        if self._beam is not None or self._max_active is not None:
-            beam = np.inf if self._beam is None else float(self._beam)
-            pruning = Pruning(beam, min(int(self._max_active or MAX_STATES), MAX_STATES))
+        pruning = Pruning(*self._limits, prunes=True) if self.pruning else None
         return Frontier(self.fst, self.epsilons, self._workers, True, pruning)
 
     @cached_property

@@ -2,6 +2,7 @@
 
 import math
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from fstcore.arrays import Array, starts_of
-from fstcore.backend import CountSums
+from fstcore.backend import Batch, CountSums
 
 Task = TypeVar("Task")
 
@@ -124,3 +125,37 @@ def _run_interruptibly(
         raise
     if errors:
         raise errors[0]
+
+
+class Pace:
+    """For a search whose work cannot be foreseen: the nanoseconds that a step took in the last call.
+
+    They decide only whether threads are worth starting.
+    """
+
+    def __init__(self, guess: int) -> None:
+        self._step = guess
+
+    def run(
+        self,
+        workers: Workers,
+        function: Callable[[Worker, tuple[int, int]], object],
+        batch: Batch,
+        sums: CountSums | None,
+    ) -> None:
+        """Call function(worker, (first, last)) for spans of the inputs."""
+        positions, spent = len(batch.rows) + len(batch), list[int]()
+
+        def timed(worker: Worker, span: tuple[int, int]) -> None:
+            began = time.perf_counter_ns()
+            function(worker, span)
+            spent.append(time.perf_counter_ns() - began)
+
+        work = positions * self._step
+        spans = (
+            [(0, len(batch))]
+            if workers.count_for(work) == 1
+            else workers.spans((batch.lengths + 1) * self._step)
+        )
+        workers.run(timed, spans, work, sums)
+        self._step = max(100, min(sum(spent) // positions, 2 * self._step))

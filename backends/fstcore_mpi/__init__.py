@@ -6,7 +6,7 @@ Importing this does not start MPI. Asking for its status does, as `import mpi4py
 import os
 import threading
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,12 +17,17 @@ from fstcore.backend import (
     Backend,
     Batch,
     BestPaths,
+    Cascade,
     Column,
     CountSums,
     Epsilons,
     LabelSets,
+    Lattice,
+    PathLists,
     Status,
+    Stream,
     Totals,
+    Wanted,
 )
 from fstcore.backend.launcher import launched_as
 from fstcore.backend.registry import available_backend, check_options
@@ -66,7 +71,7 @@ class MpiBackend(Backend):
             self._check_same("model and split", (fst.num_states, fst.num_arcs, split, least_split))
             plain = local == "cpu" and not options
             if split == "auto":
-                splits = plain and team.size > 1 and not fst.num_epsilons
+                splits = plain and not fst.special and team.size > 1 and not fst.num_epsilons
                 split = "arcs" if splits and any(team.gather(_is_too_large(fst))) else "inputs"
             self.split = split
             if split == "arcs":
@@ -95,6 +100,12 @@ class MpiBackend(Backend):
             return Status(False, f"{str(error).splitlines()[0]}; {_INSTALL}")
 
     @classmethod
+    def can_prune(cls, options: Mapping[str, Any]) -> bool:
+        return options.get("split") != "arcs" and available_backend(options.get("local", "cpu")).can_prune(
+            options
+        )
+
+    @classmethod
     def default_team(cls) -> Any:
         from fstcore_mpi.team import team_of
 
@@ -121,6 +132,21 @@ class MpiBackend(Backend):
 
     def columns(self, sets: LabelSets, rows: Array, kind: str) -> list[Column]:
         return self.parts.columns(sets, rows, kind)
+
+    def path_lists(self, cascade: Cascade, batch: Batch, merged: LabelSets, wanted: Wanted) -> PathLists:
+        with self._collective(batch):
+            return self.parts.path_lists(cascade, batch, merged, wanted)
+
+    def lattices(self, cascade: Cascade, batch: Batch, beam: float) -> list[Lattice]:
+        with self._collective(batch):
+            return self.parts.lattices(cascade, batch, beam)
+
+    def cascade_totals(self, cascade: Cascade, batch: Batch, sums: CountSums | None) -> Totals:
+        with self._collective(batch):
+            return self.parts.cascade_totals(cascade, batch, sums)
+
+    def stream(self) -> Stream:
+        return self.parts.stream()
 
     def paths_written(self) -> None:
         if self.split == "arcs":

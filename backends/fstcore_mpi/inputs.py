@@ -1,12 +1,26 @@
 """`split="inputs"`: each rank decodes a share of the inputs with a local backend."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from fstcore.arrays import Array, split_by_size, starts_of
-from fstcore.backend import Backend, Batch, BestPaths, Column, CountSums, LabelSets, Totals
+from fstcore.backend import (
+    Backend,
+    Batch,
+    BestPaths,
+    Cascade,
+    Column,
+    CountSums,
+    LabelSets,
+    Lattice,
+    PathLists,
+    Stream,
+    Totals,
+    Wanted,
+)
 from fstcore_mpi.team import MpiTeam
 
 
@@ -29,36 +43,65 @@ class ByInputs(Backend):
         return paths
 
     def forward(self, batch: Batch) -> Totals:
-        totals = Totals(np.zeros(len(batch)), np.zeros(len(batch), np.int64))
-        for inputs, part in self._parts(batch, "forward"):
-            totals.costs[inputs], totals.reached[inputs] = self.local.forward(part)
-        for each in totals:
-            self.team.reduce(each)
-        return totals
+        return self._added_up(batch, "forward", lambda part, _: self.local.forward(part))
 
     def backward(self, batch: Batch) -> Array:
-        costs = np.zeros(len(batch))
-        for inputs, part in self._parts(batch, "backward"):
-            costs[inputs] = self.local.backward(part)
-        self.team.reduce(costs)
-        return costs
+        return self._added_up(
+            batch, "backward", lambda part, _: Totals(self.local.backward(part), part.lengths)
+        ).costs
 
     def counts(self, batch: Batch, sums: CountSums) -> Array:
-        costs, own = np.zeros(len(batch)), sums.zeros_like()
-        for inputs, part in self._parts(batch, "counts"):
-            costs[inputs] = self.local.counts(part, own)
-        for each in costs, own.arcs, own.finals, own.entries:
-            self.team.reduce(each)
-        sums.add(own)
-        return costs
+        return self._added_up(
+            batch, "counts", lambda part, own: Totals(self.local.counts(part, own), part.lengths), sums
+        ).costs
 
     def columns(self, sets: LabelSets, rows: Array, kind: str) -> list[Column]:
         return self.local.columns(sets, rows, kind)
 
+    def path_lists(self, cascade: Cascade, batch: Batch, merged: LabelSets, wanted: Wanted) -> PathLists:
+        own = [
+            (inputs, self.local.path_lists(cascade, part, merged, wanted))
+            for inputs, part in self._parts(batch, "nbest")
+        ]
+        return PathLists.joined(len(batch), [each for rank in self.team.gather(own) for each in rank])
+
+    def lattices(self, cascade: Cascade, batch: Batch, beam: float) -> list[Lattice]:
+        own: dict[int, Lattice] = {}
+        for inputs, part in self._parts(batch, "lattices"):
+            own.update(zip(inputs.tolist(), self.local.lattices(cascade, part, beam), strict=True))
+        joined = {i: lattice for rank in self.team.gather(own) for i, lattice in rank.items()}
+        return [joined[i] for i in range(len(batch))]
+
+    def cascade_totals(self, cascade: Cascade, batch: Batch, sums: CountSums | None) -> Totals:
+        return self._added_up(
+            batch, "counts", lambda part, own: self.local.cascade_totals(cascade, part, own), sums
+        )
+
+    def stream(self) -> Stream:
+        """A stream is one rank's own."""
+        return self.local.stream()
+
+    def _added_up(
+        self, batch: Batch, algorithm: str, run: Callable[[Batch, Any], Totals], sums: CountSums | None = None
+    ) -> Totals:
+        totals = Totals(np.zeros(len(batch)), np.zeros(len(batch), np.int64))
+        own = None if sums is None else sums.zeros_like()
+        for inputs, part in self._parts(batch, algorithm):
+            totals.costs[inputs], totals.reached[inputs] = run(part, own)
+        for each in (*totals, *(() if own is None else (own.arcs, own.finals, own.entries))):
+            self.team.reduce(each)
+        if sums is not None and own is not None:
+            sums.add(own)
+        return totals
+
     def _parts(self, batch: Batch, algorithm: str) -> Iterator[tuple[Array, Batch]]:
         """Yield this rank's inputs, in batches that the local backend has room for."""
         if batch.sets not in self._row_arcs:
-            self._row_arcs[batch.sets] = batch.sets.row_sums(np.diff(self.fst.offsets))
+            self._row_arcs[batch.sets] = (
+                np.diff(batch.sets.starts)
+                if batch.sets.hop is not None or batch.sets.outside
+                else batch.sets.row_sums(np.diff(self.fst.offsets))
+            )
         arcs = self._row_arcs[batch.sets][batch.rows]
         # Some searches take a time that follows the arcs, and others one that follows the steps.
         work = np.diff(starts_of(arcs + int(arcs.mean() if len(arcs) else 0) + 1)[batch.starts])

@@ -14,19 +14,23 @@ from fstcore.backend import (
     Backend,
     Batch,
     BestPaths,
+    Cascade,
     Column,
     CountSums,
     LabelSets,
+    Lattice,
     Status,
     Totals,
 )
 from fstcore_serial.closure import follow_epsilons
+from fstcore_serial.search import Search
 from fstcore_serial.semiring import LOG, TROPICAL, Semiring, extend
 from fstcore_serial.viterbi import best_path
 
 
 class SerialBackend(Backend):
-    supports = frozenset(ALGORITHMS + FEATURES)
+    supports = frozenset(ALGORITHMS + FEATURES) - {"streams"}
+    _search: Search | None = None
 
     @classmethod
     def status(cls) -> Status:
@@ -61,6 +65,20 @@ class SerialBackend(Backend):
 
     def counts(self, batch: Batch, sums: CountSums) -> Array:
         return np.array([self._count(batch.sets, batch.rows_of(i), sums) for i in range(len(batch))])
+
+    def lattices(self, cascade: Cascade, batch: Batch, beam: float) -> list[Lattice]:
+        search = self._search = (
+            self._search if self._search and self._search.cascade is cascade else Search(cascade)
+        )
+        lattices = []
+        for i in range(len(batch)):
+            lattice = search.lattice(batch.sets, batch.rows_of(i))
+            if lattice.cost < np.inf:
+                lattice = lattice._replace(cost=float(self._solving(lattice, batch).best_costs()[-1]))
+            if np.isfinite(lattice.cost) and beam < np.inf:
+                lattice = self._solving(lattice, batch).pruned(beam)
+            lattices.append(lattice)
+        return lattices
 
     def _arcs(self, sets: LabelSets, row: int) -> tuple[Array | slice, Array | int]:
         """Return the arcs that a step reads (R[a] to R[a + 1] for each label a), and the entry of each."""

@@ -1,7 +1,9 @@
 """What a backend is. docs/backends.md shows how to write one."""
 
 from fstcore.backend.batch import Batch, DeviceSets, LabelSets
+from fstcore.backend.cascade import Cascade
 from fstcore.backend.epsilon import Epsilons
+from fstcore.backend.lattice import Lattice, PathLists, Wanted
 from fstcore.backend.protocol import (
     ALGORITHMS,
     FEATURES,
@@ -9,6 +11,7 @@ from fstcore.backend.protocol import (
     BestPaths,
     CountSums,
     Status,
+    Stream,
     Team,
     Totals,
     completed,
@@ -21,13 +24,18 @@ __all__ = [
     "Backend",
     "Batch",
     "BestPaths",
+    "Cascade",
     "Column",
     "CountSums",
     "DeviceSets",
     "Epsilons",
     "LabelSets",
+    "Lattice",
+    "PathLists",
     "Status",
+    "Stream",
     "Team",
     "Totals",
+    "Wanted",
     "completed",
 ]

@@ -25,6 +25,11 @@ class LabelSets:
     shift: Array
     plain: bool = False  # row r is just slot r, and the last row is empty
     alike: bool = False  # every row has the same slots
+    # Only a search over a `Cascade` is given these. Where the inputs are lattices, a row is a state: an entry
+    # leads `hop` rows on, its slot may be -1 for epsilon, no cost is taken off, and `stop` has final costs.
+    hop: Array | None = None
+    stop: Array | None = None
+    outside: tuple[str, ...] = ()  # tokens that the model's table lacks, numbered after the cascade's symbols
 
     @classmethod
     def from_costs(cls, starts: Array, slot: Array, cost: Array, plain: bool = False) -> "LabelSets":
@@ -46,6 +51,11 @@ class LabelSets:
             frozen(shift),
             alike=True,
         )
+
+    @cached_property
+    def repeats(self) -> bool:
+        """Whether a row lists a slot more than once, as only those for n-best lists and lattices may."""
+        return not (self.plain or self.alike) and bool((self._keys[1:] == self._keys[:-1]).any())
 
     def entries(self, row: int) -> slice:
         return slice(int(self.starts[row]), int(self.starts[row + 1]))

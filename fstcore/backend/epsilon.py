@@ -49,7 +49,7 @@ class Epsilons:
         self.arcs = np.flatnonzero(fst.cost[: fst.num_epsilons] < np.inf)
         source, target = fst.source[self.arcs], fst.target[self.arcs]
         #: Each state's component, numbered so that no epsilon arc leads to a lower one.
-        self.rank = _rank_components(fst.num_states, source, target)
+        self.rank = rank_components(fst.num_states, source, target)
         self._inside = self.rank[source] == self.rank[target]
         cyclic = np.unique(self.rank[source[self._inside]])
         self.num_cycles = len(cyclic)
@@ -116,7 +116,7 @@ class Epsilons:
         )
 
 
-def _rank_components(num_states: int, source: Array, target: Array) -> Array:
+def rank_components(num_states: int, source: Array, target: Array) -> Array:
     if (source < target).all():
         return np.arange(num_states, dtype=np.int32)
     if (source > target).all():

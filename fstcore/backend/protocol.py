@@ -9,20 +9,25 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from fstcore.arrays import Array, starts_of
 from fstcore.backend.batch import Batch, DeviceSets, LabelSets
+from fstcore.backend.cascade import Cascade
 from fstcore.backend.epsilon import Epsilons
+from fstcore.backend.lattice import Lattice, PathLists, Wanted
+from fstcore.backend.solving import Solving
 from fstcore.backend.trellis import Column, Trellis
 from fstcore.fst import Fst
 
 T = TypeVar("T")
 
-ALGORITHMS = ("viterbi", "forward", "backward", "counts", "nbest", "tables")
-FEATURES = ("channel", "emissions", "epsilons", "epsilon cycles")
+ALGORITHMS = ("viterbi", "forward", "backward", "counts", "nbest", "tables", "lattices")
+#: What only a search over a `Cascade` can do. A backend with any of these has `lattices`.
+SEARCH_FEATURES = ("cascades", "lattice inputs", "failure arcs", "flag diacritics", "identity symbols")
+FEATURES = ("channel", "emissions", "epsilons", "epsilon cycles", *SEARCH_FEATURES, "streams")
 
 
 class Status(NamedTuple):
@@ -93,6 +98,18 @@ class CountSums:
         return CountSums(*(np.zeros(len(part)) for part in (self.arcs, self.finals, self.entries)))
 
 
+class Stream(Protocol):
+    """A search that takes its steps a few at a time, and keeps only what its live paths need."""
+
+    def feed(self, sets: LabelSets, rows: Array) -> None: ...
+
+    def best(self, final: bool) -> tuple[float, int, Array, Array]:
+        """Return the best path so far, or with `final` the best that ends in a final state.
+
+        That is its cost, the steps reached, its arcs, and what each paid for its label, shift included.
+        """
+
+
 class Team:
     """The processes that run a command together. This one is a single process."""
 
@@ -134,6 +151,11 @@ class Backend:
     @classmethod
     def status(cls) -> Status:
         return Status(True, "")
+
+    @classmethod
+    def can_prune(cls, options: Mapping[str, Any]) -> bool:
+        """Tell whether, with these options, it takes the `beam` and `min_active` of a speech graph."""
+        return False
 
     @classmethod
     def default_team(cls) -> Team:
@@ -187,3 +209,61 @@ class Backend:
         from the start, and may leave out states that are on no accepting path.
         """
         raise NotImplementedError
+
+    def stream(self) -> Stream:
+        raise NotImplementedError
+
+    def lattices(self, cascade: Cascade, batch: Batch, beam: float) -> list[Lattice]:
+        """Return each input's links that lie on a path within `beam` of its best.
+
+        The cascade's first machine is the backend's own. A row of the sets may list a slot more than once.
+        """
+        raise NotImplementedError
+
+    def path_lists(self, cascade: Cascade, batch: Batch, merged: LabelSets, wanted: Wanted) -> PathLists:
+        """List each input's best paths. In `merged`, a row has each slot once, at its least cost.
+
+        By default they are read from `columns` for a plain machine, and otherwise from `lattices`.
+        """
+        parts = []
+        for i in range(len(batch)):
+            if cascade.needs or batch.sets.hop is not None or wanted.summed or wanted.n_if_cyclic:
+                (lattice,) = self.lattices(cascade, batch.take(np.array([i])), np.inf)
+                found = PathLists.of_one(lattice.cost, lattice.reached)
+                if np.isfinite(lattice.cost):
+                    found = self._solving(lattice, batch).paths(wanted, self.fst.num_arcs)
+            else:
+                found = self._read_columns(batch.sets, merged, batch.rows_of(i), wanted)
+            parts.append((slice(i, i + 1), found))
+        return PathLists.joined(len(batch), parts)
+
+    def cascade_totals(self, cascade: Cascade, batch: Batch, sums: CountSums | None) -> Totals:
+        """Return totals, and add the first machine's counts to any `sums`.
+
+        By default this uses `lattices`.
+        """
+        totals = Totals.blank(len(batch))
+        for i in range(len(batch)):
+            (lattice,) = self.lattices(cascade, batch.take(np.array([i])), np.inf)
+            totals.costs[i], totals.reached[i] = lattice.cost, lattice.reached
+            if np.isfinite(lattice.cost):
+                solving = self._solving(lattice, batch)
+                totals.costs[i] = solving.total() if sums is None else solving.count(sums)
+        return totals
+
+    def _solving(self, lattice: Lattice, batch: Batch) -> Solving:
+        return Solving(lattice, batch.sets.cost, type(self))
+
+    def _read_columns(self, sets: LabelSets, merged: LabelSets, rows: Array, wanted: Wanted) -> PathLists:
+        fst, trellis = self.fst, Trellis(self.fst, sets, rows, self.columns(merged, rows, "best"))
+        paths = []
+        for path in (
+            trellis.best(wanted.n, bool(wanted.spelling), wanted.spelling)
+            if np.isfinite(trellis.cost)
+            else ()
+        ):
+            arcs = np.array(path.arcs, np.int32)
+            stop = fst.stop_costs[fst.target[arcs[-1]] if len(arcs) else fst.start]
+            cost = fst.cost[arcs].sum(dtype=np.float64) + stop + sets.cost[path.entries].sum()
+            paths.append((cost, arcs, fst.olabel[arcs][fst.olabel[arcs] != 0]))
+        return PathLists.of_one(trellis.cost, trellis.reached, paths)

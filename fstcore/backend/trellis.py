@@ -1,14 +1,14 @@
 """The scores of one input at every position, and the best paths through them."""
 
-import heapq
 from dataclasses import dataclass
-from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fstcore.arrays import Array, ranges
 from fstcore.backend.batch import LabelSets
+from fstcore.backend.lattice import Spelling
+from fstcore.backend.nbest import Choices, best_paths, ranked
 from fstcore.fst import Fst
 
 
@@ -42,14 +42,6 @@ class ArcPath(NamedTuple):
     entries: list[int]
 
 
-class _Choices(NamedTuple):
-    """The arcs into a node, best first, each with what it costs over the best."""
-
-    extra: Array
-    arc: Array  # -1 at the start of the input; at its end, the final state
-    entry: Array  # -1 where no step is read
-
-
 @dataclass
 class Trellis:
     """Best costs from the start, for one input. A row of `sets` may list a slot more than once here."""
@@ -68,58 +60,33 @@ class Trellis:
     def cost(self) -> float:
         return float(self._endings()[1].min(initial=np.inf))
 
-    def best(self, n: int, distinct: bool = False) -> list[ArcPath]:
+    def best(self, n: int, distinct: bool = False, spelling: Spelling | None = None) -> list[ArcPath]:
         """Return the n best paths, or the best paths of the n best outputs. The cost must not be -inf.
 
-        This is A* from the end, where the trellis is an exact estimate of the rest. No node is expanded
-        more than n times, so the search ends even among endless ties.
+        Outputs differ as text if there is a `spelling`, and otherwise as labels.
         """
-        source, olabel = self.fst.source, self.fst.olabel
-        states, costs = self._endings()
-        end = _ranked(costs, states, np.full(len(states), -1))
-        choices_at: dict[tuple[int, int], _Choices] = {}
-        visits: dict[tuple[int, int], set[int]] = {}
-        suffixes: dict[tuple[int, int], int] = {}
-        clock = count(0, -1)  # among equals the newest goes first, so a path is finished before the next
-        # An item: cost over the best, age, cost before this choice, choices, which, position, tail, suffix.
-        queue: list[Any] = [(0.0, next(clock), 0.0, end, 0, len(self.rows), None, 0)] if len(end.arc) else []
-        found: list[ArcPath] = []
-        while queue and len(found) < n:
-            extra, age, before, choices, which, position, tail, suffix = heapq.heappop(queue)
-            if which + 1 < len(choices.arc):
-                later = before + float(choices.extra[which + 1])
-                heapq.heappush(
-                    queue, (later, next(clock), before, choices, which + 1, position, tail, suffix)
-                )
-            arc, entry = int(choices.arc[which]), int(choices.entry[which])
-            if choices is end:
-                state = arc
-            elif arc < 0:
-                found.append(_unwind(tail))
-                continue
-            else:
-                state, tail = int(source[arc]), (arc, entry, tail)
-                position -= entry >= 0
-                if distinct and olabel[arc]:
-                    suffix = suffixes.setdefault((suffix, int(olabel[arc])), len(suffixes) + 1)
-            node = (position, state)
-            seen = visits.setdefault(node, set())
-            visit = suffix if distinct else age
-            if len(seen) < n and visit not in seen:
-                seen.add(visit)
-                if node not in choices_at:
-                    choices_at[node] = self._choices(position, state)
-                heapq.heappush(
-                    queue, (extra, next(clock), extra, choices_at[node], 0, position, tail, suffix)
-                )
-        return found
+
+        def spell(move: tuple[int, int]) -> bytes:
+            label = int(self.fst.olabel[move[0]]) if move[0] >= 0 else 0
+            return spelling.of(label) if spelling else b"%d " % label if label else b""
+
+        def choices(node: Any) -> Choices:
+            if node != "end":
+                return self._choices(*node)
+            states, costs = self._endings()
+            return ranked(costs, lambda k: ((-1, -1), (len(self.rows), int(states[k]))))
+
+        return [
+            ArcPath([arc for arc, _ in moves if arc >= 0], [entry for _, entry in moves if entry >= 0])
+            for moves in best_paths("end", choices, n, spell if distinct else None)
+        ]
 
     def _endings(self) -> tuple[Array, Array]:
         states, costs = self.columns[-1]
         final = self.fst.stop_costs[states] < np.inf
         return states[final], costs[final] + self.fst.stop_costs[states[final]]
 
-    def _choices(self, position: int, state: int) -> _Choices:
+    def _choices(self, position: int, state: int) -> Choices:
         """List the arcs into a node in the order that breaks ties: reading arcs, then epsilons."""
         fst, parts = self.fst, []
         if position:
@@ -137,7 +104,13 @@ class Trellis:
             with np.errstate(invalid="ignore"):
                 costs = self.columns[position].costs_of(fst.source[arcs]) + fst.cost[arcs]
             parts.append((costs, arcs, np.full(len(arcs), -1)))
-        return _ranked(*(parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))))
+        costs, arcs, entry = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+
+        def move(k: int) -> tuple[tuple[int, int], tuple[int, int] | None]:
+            source = None if arcs[k] < 0 else (position - int(entry[k] >= 0), int(fst.source[arcs[k]]))
+            return (int(arcs[k]), int(entry[k])), source
+
+        return ranked(costs, move)
 
     def _arcs_into(self, state: int, slots: Array) -> tuple[Array, Array]:
         """Return the arcs of these slots that enter a state, and the index in `slots` of each."""
@@ -153,22 +126,6 @@ class Trellis:
         enters = groups.target[candidates] == state
         first, last = groups.starts[candidates[enters]], groups.starts[candidates[enters] + 1]
         return ranges(first, last), np.repeat(which[enters], last - first)
-
-
-def _ranked(costs: Array, arcs: Array, entries: Array) -> _Choices:
-    live = np.flatnonzero(costs < np.inf)
-    order = live[costs[live].argsort(kind="stable")]
-    return _Choices(costs[order] - costs[order[:1]], arcs[order], entries[order])
-
-
-def _unwind(tail: Any) -> ArcPath:
-    arc_path = ArcPath([], [])
-    while tail is not None:
-        arc, entry, tail = tail
-        arc_path.arcs.append(arc)
-        if entry >= 0:
-            arc_path.entries.append(entry)
-    return arc_path
 
 
 Way = ArcPath  # its released name

@@ -1,33 +1,47 @@
-"""The decoder: one machine, one backend, and the algorithms over lists of inputs."""
+"""The decoder: machines in a row, one backend, and the algorithms over lists of inputs."""
 
-from collections.abc import Iterable, Iterator
+import logging
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from fstcore.arrays import Array, starts_of
-from fstcore.backend import Backend, BestPaths, CountSums, DeviceSets
-from fstcore.backend.epsilon import Epsilons
+from fstcore.arrays import Array, ranges
+from fstcore.backend import Backend, Cascade, CountSums, Epsilons, LabelSets, Totals, Wanted
 from fstcore.backend.registry import available_backend, check_options, name_of
-from fstcore.backend.trellis import Trellis
+from fstcore.decoding.boosting import boosted
+from fstcore.decoding.emissions import Emissions
 from fstcore.decoding.encoding import Encoder, Input, SubBatch
-from fstcore.decoding.paths import DIVERGENT_CYCLE, NEGATIVE_CYCLE, PathWriter
+from fstcore.decoding.lattices import InputLattice, lattices_as_machines
+from fstcore.decoding.paths import DIVERGENT_CYCLE, NEGATIVE_CYCLE, Listing, PathWriter
+from fstcore.decoding.reasons import Explainer
 from fstcore.decoding.results import Counts, Path
 from fstcore.decoding.steps import InputSide
+from fstcore.decoding.streams import Stream
 from fstcore.errors import BackendError, CycleError, FstError, despite_cycles
 from fstcore.formats import as_fst
 from fstcore.fst import Fst
-from fstcore.limits import MAX_NBEST, MAX_TABLE_CELLS
+from fstcore.limits import MAX_ENDLESS_OUTPUTS, MAX_NBEST, MAX_TABLE_CELLS
+
+# Summed outputs are ranked among the best n x this + that many distinct ones.
+_CANDIDATES = 4, 32
+# An exact search of more frames x states than this gets a warning.
+_HUGE_SEARCH = 50_000_000
+
+log = logging.getLogger("fstcore")
 
 
 class Decoder:
-    """Decodes inputs with one machine. It is safe to call from several threads.
+    """Decodes inputs with one machine, and then any others in a row. It is safe to call from several threads.
 
     `channel` is a one-state table that stands in front of the machine and is never composed with it.
-    `channel`, `tokens` and `unknown` default to what the model records. Further keywords go to the
-    backend. Methods raise `CycleError` if an input's answer does not exist.
+    `channel`, `tokens`, `unknown`, `beam` and `min_active` default to what the model records. `boost` takes a
+    bonus off the cost of each of some output words. With `allow_partial`, an input that reaches no final
+    state gets its best path all the same. Further keywords go to the backend. Methods raise `CycleError` if
+    an input's answer does not exist.
     """
 
     def __init__(
@@ -39,46 +53,59 @@ class Decoder:
         *,
         tokens: str | None = None,
         unknown: str | None = None,
+        then: Sequence[Fst | Any] | Fst = (),
         separator: str | None = None,
+        allow_partial: bool = False,
+        boost: Mapping[str, float] | None = None,
         **options: Any,
     ) -> None:
         if not isinstance(separator, str | None):
             raise FstError(f"separator={separator!r} is not a string")
-        self.fst = as_fst(fst)
-        self.channel = self.fst.channel if channel is None else as_fst(channel)
-        self._settings: dict[str, Any] = (
-            dict(
-                backend=backend,
-                channel=self.channel,
-                threads=threads,
-                tokens=tokens,
-                unknown=unknown,
-                separator=separator,
-            )
-            | options
-        )
-        self.backend_name = name_of(backend)
-        chosen = available_backend(backend)
         if threads is not None and (not isinstance(threads, int | np.integer) or threads < 1):
             raise FstError(f"threads={threads!r} is not a positive whole number")
+        self.fst, self.allow_partial, self.backend_name = as_fst(fst), allow_partial, name_of(backend)
+        self.channel = self.fst.channel if channel is None else as_fst(channel)
+        self.then = [as_fst(each) for each in (then if isinstance(then, Sequence) else [then])]
+        self._settings: dict[str, Any] = {
+            "backend": backend,
+            "channel": self.channel,
+            "threads": threads,
+        } | options
+        self._settings |= {"tokens": tokens, "unknown": unknown, "separator": separator, "then": self.then}
+        self._settings |= {"allow_partial": allow_partial, "boost": boost}
+        chosen = available_backend(backend)
         check_options(backend, options)
+        if chosen.can_prune(options):
+            recorded = {"beam": self.fst.speech.beam, "min_active": self.fst.speech.min_active}
+            options |= {
+                name: value
+                for name, value in recorded.items()
+                if options.get(name) is None and value is not None
+            }
 
-        model = self.fst if self.fst.num_states else replace(self.fst, num_states=1, start=0)
         rules = self.fst.text
         rules = replace(
             rules, tokens=tokens or rules.tokens, unknown=rules.unknown if unknown is None else unknown
         )
-        self.input_side = InputSide(model, self.channel)
-        self.encoder = Encoder(self.input_side, rules)
-        self._writer = PathWriter(self.encoder, separator)
-        epsilons = Epsilons(model)
+        machines = [self.fst.with_text(rules), *(factor for each in self.then for factor in _factors(each))]
+        machines = [each if each.num_states else replace(each, num_states=1, start=0) for each in machines]
+        machines[-1] = machines[-1] if boost is None else boosted(machines[-1], boost)
+        model, self._cascade = machines[0], Cascade(machines)
+        self._input_side = InputSide(model, self.channel)
+        first_outside = len(self._cascade.symbols) if "identity symbols" in model.special else None
+        self.encoder = Encoder(self._input_side, rules, first_outside)
+        self.writer, self.explainer = (
+            PathWriter(self.encoder, separator, self._cascade),
+            Explainer(self.encoder),
+        )
+        epsilons, self._warned = Epsilons(model), False
         self.backend = chosen(model, epsilons, threads, **options)
         needs = {
             "channel": self.channel,
             "epsilons": model.num_epsilons,
             "epsilon cycles": epsilons.num_cycles,
         }
-        self.require(*(name for name, needed in needs.items() if needed))
+        self.require(*self._cascade.needs, *(name for name, needed in needs.items() if needed))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the model and the settings. Indexes are built again where it is opened."""
@@ -95,88 +122,115 @@ class Decoder:
         """Return the best path of each input."""
         given, items = self._check(inputs, "viterbi")
         paths: list[Any] = [None] * len(items)
-        for part in self._sub_batches(items, "viterbi"):
-            batch = part.batch(part.steps.best)
-            best = self.backend.viterbi(batch)
-            found = np.isfinite(best.costs)
-            if found.any():
-                arcs = best.arcs if found.all() else [best.arcs[i] for i in np.flatnonzero(found)]
-                starts, flat = BestPaths(best.costs, best.reached, arcs).flat()
-                step_costs = self._writer.step_costs(
-                    starts, flat, batch.sets, batch.rows[found.repeat(batch.lengths)]
-                )
-                written = iter(self._writer.write(starts, flat, step_costs))
-            for index, cost, reached in zip(
-                part.indices, best.costs.tolist(), best.reached.tolist(), strict=True
-            ):
-                if cost == np.inf:
-                    paths[index] = Path(
-                        cost, None, [], [], self._writer.no_path(given[index], items[index], reached)
+        failed: dict[int, int] = {}
+        cyclic: list[int] = []
+        for part in self._sub_batches(given, items, "viterbi"):
+            totals, found = self._best_paths(part, items)
+            if len(found) == len(paths):
+                paths = found
+            else:
+                written = iter(found)
+                for index, cost, reached in zip(
+                    part.indices, totals.costs.tolist(), totals.reached.tolist(), strict=True
+                ):
+                    paths[index] = (
+                        next(written) if math.isfinite(cost) else Path(cost, None, [], [], NEGATIVE_CYCLE)
                     )
-                elif cost == -np.inf:
-                    paths[index] = Path(cost, None, [], [], NEGATIVE_CYCLE)
-                else:
-                    paths[index] = self._writer.copy_unknown(next(written), given[index], items[index])
+                    failed.update({index: reached} if cost == np.inf else {})
+                    cyclic += [index] if cost == -np.inf else []
+            for index in (part.indices[at] for at in part.unseen if np.isfinite(totals.costs[at])):
+                paths[index] = self.writer.copy_unknown(paths[index], given[index])
         self.backend.paths_written()
-        if self.backend.pruning:
-            lost = [index for index, path in enumerate(paths) if path.cost == np.inf]
-            for index, cause in zip(lost, self._blame_pruning([given[i] for i in lost]), strict=True):
-                paths[index] = replace(paths[index], reason=paths[index].reason + cause)
-        _raise_for_cycles([path.cost for path in paths], NEGATIVE_CYCLE, paths)
+        for index, reason in self._explain(given, failed).items():
+            paths[index] = Path(np.inf, None, [], [], reason)
+        if self.allow_partial and failed:
+            for index, path in zip(
+                failed, despite_cycles(self._unfinished.viterbi, [given[i] for i in failed]), strict=True
+            ):
+                paths[index] = paths[index] if path.output is None else replace(path, partial=True)
+        if cyclic:
+            raise CycleError(NEGATIVE_CYCLE, sorted(cyclic), paths)
         return paths
+
+    def nbest(
+        self, inputs: Iterable[Input], n: int, distinct: bool = False, summed: bool = False
+    ) -> list[list[Path]]:
+        """Return up to n paths for each input, best first. With `distinct`, no two print the same.
+
+        With `summed`, each is the best path of a distinct output, and its cost is the total of all that
+        output's paths. They are ranked among the 4n + 32 outputs that have the best single paths.
+        """
+        if not isinstance(n, int | np.integer) or not 1 <= n <= MAX_NBEST:
+            raise FstError(f"n is {n!r}, but n-best lists hold from 1 to {MAX_NBEST} paths")
+        if not summed:
+            return self._lists(inputs, Wanted(int(n)), distinct)
+        self.require("lattices")
+        return self._lists(
+            inputs, Wanted(_CANDIDATES[0] * int(n) + _CANDIDATES[1], summed=True), True, int(n)
+        )
+
+    def outputs(self, inputs: Iterable[Input]) -> list[list[Path]]:
+        """Return the best path of each distinct output of each input, best first.
+
+        A list that a cycle may make endless is cut at 1,000, and any other at 1,000,000, with a warning.
+        """
+        self.require("lattices")
+        return self._lists(inputs, Wanted(MAX_NBEST + 1, n_if_cyclic=MAX_ENDLESS_OUTPUTS + 1), True)
+
+    def lattice(self, inputs: Iterable[Input], beam: float | None = None) -> list[Fst]:
+        """Return for each input a machine of the arcs on its paths within `beam` of the best, or on any."""
+        if beam is not None and not (isinstance(beam, int | float | np.number) and beam >= 0):
+            raise FstError(f"beam={beam!r} is not a cost of 0 or more")
+        given, items = self._check(inputs, "lattices")
+        machines: list[Any] = [None] * len(items)
+        costs = np.empty(len(items))
+        for part in self._sub_batches(given, items, "lattices"):
+            lattices = self.backend.lattices(
+                self._cascade, part.batch(part.steps.raw), np.inf if beam is None else float(beam)
+            )
+            costs[_where(part)] = [lattice.cost for lattice in lattices]
+            for index, fst in zip(
+                part.indices,
+                lattices_as_machines(lattices, part.steps, self._input_side, self._cascade),
+                strict=True,
+            ):
+                machines[index] = fst
+        _raise_for_cycles(costs, NEGATIVE_CYCLE, machines)
+        return machines
+
+    def stream(self) -> Stream:
+        """Return a search for one best path that takes its input in chunks."""
+        self.require("streams")
+        self._refuse_cascade("a stream")
+        return Stream(self)
 
     def forward(self, inputs: Iterable[Input]) -> Array:
         """Return the total cost of each input, over all its paths."""
-        costs, _ = self._forward(self._check(inputs, "forward")[1])
+        costs = self._totals(*self._check(inputs, "forward"), "forward").costs
         _raise_for_cycles(costs, DIVERGENT_CYCLE, costs)
         return costs
 
     def backward(self, inputs: Iterable[Input]) -> Array:
         """Return the same totals as `forward`, computed from right to left."""
-        _, items = self._check(inputs, "backward")
-        costs = np.empty(len(items))
-        for part in self._sub_batches(items, "backward"):
-            costs[part.indices] = self.backend.backward(part.batch(part.steps.summed)) + self._shift(part)
+        costs = self._totals(*self._check(inputs, "backward"), "backward").costs
         _raise_for_cycles(costs, DIVERGENT_CYCLE, costs)
         return costs
 
     def reasons(self, inputs: Iterable[Input]) -> list[str | None]:
         """Return why each input has no path, or None where it has one."""
         given, items = self._check(inputs, "forward")
-        costs, reached = self._forward(items)
-        reasons: list[str | None] = [None] * len(items)
-        lost = np.flatnonzero(costs == np.inf).tolist()
-        for i, cause in zip(lost, self._blame_pruning([given[i] for i in lost]), strict=True):
-            reasons[i] = self._writer.no_path(given[i], items[i], int(reached[i])) + cause
-        return reasons
-
-    def _blame_pruning(self, inputs: list[Input]) -> list[str]:
-        """Return what to add to the reasons of inputs without a path. Strings are cheap to search again."""
-        if not self.backend.pruning or not inputs:
-            return [""] * len(inputs)
-        flags = " or ".join(f"--{name.replace('_', '-')}" for name in self.backend.pruning)
-        causes = [f"; pruning may have dropped it, so try a larger {flags}"] * len(inputs)
-        strings = [i for i, item in enumerate(self.encoder.check(inputs)) if isinstance(item, list)]
-        if strings:
-            paths = despite_cycles(self._unpruned.viterbi, [inputs[i] for i in strings])
-            for i, path in zip(strings, paths, strict=True):
-                causes[i] = "" if path.cost == np.inf else f"; pruning dropped one, so give a larger {flags}"
-        return causes
-
-    @cached_property
-    def _unpruned(self) -> "Decoder":
-        settings: dict[str, Any] = {**self._settings, "beam": np.inf, "max_active": None}
-        return Decoder(self.fst, **settings)
+        costs, reached = self._totals(given, items, "forward")
+        reasons = self._explain(given, {i: int(reached[i]) for i in np.flatnonzero(costs == np.inf).tolist()})
+        return list(map(reasons.get, range(len(items))))
 
     def expected_counts(self, inputs: Iterable[Input]) -> Counts:
         """Return how often each arc and final state is used, in expectation over each input's paths."""
-        _, items = self._check(inputs, "counts")
-        costs = np.empty(len(items))
+        given, items = self._check(inputs, "counts")
+        costs, sums = np.empty(len(items)), self._blank_sums()
         channel = None if self.channel is None else np.zeros(self.channel.num_arcs)
-        sums = self._blank_sums()
-        for part, raw_counts in self._count(items, sums, costs):
+        for part, raw_counts in self._count(given, items, sums, costs):
             if channel is not None and part.steps.channel_arc is not None:
-                channel += np.bincount(part.steps.channel_arc, raw_counts, len(channel))
+                channel += np.bincount(part.steps.channel_arc + 1, raw_counts, len(channel) + 1)[1:]
         counts = Counts(sums.arcs, sums.finals[self.fst.final_states], costs, channel)
         _raise_for_cycles(costs, DIVERGENT_CYCLE, counts)
         return counts
@@ -184,56 +238,23 @@ class Decoder:
     def posteriors(self, inputs: Iterable[Input]) -> list[Array]:
         """Return the posterior of each label at each frame: the gradient of the total cost.
 
-        Each array has the shape of its input's `costs`. It is all zeros for an input with no path. Where
-        the backend used emissions on a device, their posteriors are there too.
+        Each array has the shape of its input's `costs`, or for a lattice of its `cost`. It is all zeros for
+        an input with no path. Where the backend used emissions on a device, their posteriors are there too.
         """
-        _, items = self._check(inputs, "counts")
-        if any(isinstance(item, list) and item for item in items):
+        given, items = self._check(inputs, "counts")
+        if any(isinstance(item, list | str) and len(self.encoder.check_one(item)) for item in items):
             raise FstError("posteriors need Emissions or confusion networks; a string's labels are certain")
         costs = np.zeros(len(items))
         results: list[Array] = [np.zeros(0)] * len(items)
-        for part, flat in self._count(items, self._blank_sums(), costs):
-            if isinstance(items[part.indices[0]], list):
-                continue
-            if isinstance(part.steps.raw, DeviceSets):
-                for index, own in zip(part.indices, part.steps.raw.posteriors(), strict=True):
+        for part, flat in self._count(given, items, self._blank_sums(), costs):
+            if not isinstance(items[part.indices[0]], list | str):
+                shapes = [each.cost.shape for each in part.steps.lattices] or [
+                    items[i].shape for i in part.indices
+                ]
+                for index, own in zip(part.indices, part.steps.as_given(flat, shapes), strict=True):
                     results[index] = own
-                continue
-            cuts = starts_of([items[index].costs.size for index in part.indices])
-            if part.steps.given is not None:
-                flat = np.bincount(part.steps.given, flat, cuts[-1]).astype(np.float64)
-            for index, own in zip(part.indices, np.split(flat, cuts[1:-1]), strict=True):
-                results[index] = own.reshape(items[index].costs.shape)
         _raise_for_cycles(costs, DIVERGENT_CYCLE, results)
         return results
-
-    def nbest(self, inputs: Iterable[Input], n: int, distinct: bool = False) -> list[list[Path]]:
-        """Return up to n paths for each input, best first. With `distinct`, no two have the same output."""
-        if not isinstance(n, int | np.integer) or not 1 <= n <= MAX_NBEST:
-            raise FstError(f"n is {n!r}, but n-best lists hold from 1 to {MAX_NBEST} paths")
-        given, items = self._check(inputs, "nbest")
-
-        def search(index: int) -> list[Path]:
-            (part,) = self._sub_batches([items[index]], "nbest")
-            raw, rows = part.steps.raw, part.rows
-            trellis = Trellis(
-                self.input_side.model, raw, rows, self.backend.columns(part.steps.best, rows, "best")
-            )
-            if trellis.cost == -np.inf:
-                return [Path(-np.inf, None, [], [], NEGATIVE_CYCLE)]
-            found = trellis.best(n, distinct)
-            arcs = np.array([arc for arc_path in found for arc in arc_path.arcs], np.int64)
-            step_costs = (
-                np.array([raw.cost[arc_path.entries].sum() for arc_path in found]) + raw.shift[rows].sum()
-            )
-            paths = self._writer.write(
-                starts_of([len(arc_path.arcs) for arc_path in found]), arcs, step_costs
-            )
-            return [self._writer.copy_unknown(path, given[index], items[index]) for path in paths]
-
-        lists = self.backend.team.map(search, [len(item) + 1 for item in items])
-        _raise_for_cycles([paths[0].cost if paths else np.inf for paths in lists], NEGATIVE_CYCLE, lists)
-        return lists
 
     def forward_table(self, input: Input) -> Array:
         """Return the positions x states array of the total cost from the start to each state."""
@@ -243,53 +264,247 @@ class Decoder:
         """Return the positions x states array of the total cost from each state to the end."""
         return self._table(input, "backward")
 
+    def pruning_hint(self, certain: bool) -> str:
+        """Return what to add to the reason for no path, if the search is pruned."""
+        flags = " or ".join(f"--{name.replace('_', '-')}" for name in self.backend.pruning)
+        if certain:
+            return f"; pruning dropped one, so give a larger {flags}"
+        return f"; pruning may have dropped it, so try a larger {flags}" if flags else ""
+
     def _check(self, inputs: Iterable[Input], algorithm: str) -> tuple[list[Input], list[Any]]:
+        """Return the inputs as given and as checked. Lines of text are left to be labelled together."""
         self.require(algorithm)
-        given = list(inputs) if isinstance(inputs, Iterator) else inputs
+        given = self.encoder.as_list(inputs)
+        if set(map(type, given)) == {str}:
+            return given, given
         items = self.encoder.check(given)
-        if any(type(item) is not list for item in items):
-            self.require("emissions")
-        return list(given), items
+        for kind in set(map(type, items)) - {list}:
+            self.require("lattice inputs" if kind is InputLattice else "emissions")
+        frames = max((len(item) for item in items if isinstance(item, Emissions)), default=0)
+        if frames * self.fst.num_states > _HUGE_SEARCH and not (self.backend.pruning or self._warned):
+            self._warned = True
+            log.warning(
+                f"an exact search of {frames:,} frames through {self.fst.num_states:,} states may "
+                "take minutes and "
+                "gigabytes; prune it with --beam on the cpu backend, as in --beam 16 --min-active 20"
+            )
+        return given, items
 
-    def _sub_batches(self, items: list[Any], algorithm: str) -> Iterator[SubBatch]:
-        return self.encoder.sub_batches(items, self.backend.max_positions(algorithm), self.backend)
+    def _sub_batches(self, given: list[Input], items: list[Any], algorithm: str) -> Iterator[SubBatch]:
+        return self.encoder.sub_batches(items, self.backend.max_positions(algorithm), self.backend, given)
 
-    def _shift(self, part: SubBatch) -> Array:
-        sets = part.steps.summed
-        return part.batch(sets).input_sums(sets.shift) + self.input_side.stop_cost
+    def _is_plain(self, part: SubBatch) -> bool:
+        return not self._cascade.needs and not part.steps.lattices
 
-    def _forward(self, items: list[Any]) -> tuple[Array, Array]:
-        costs, reached = np.empty(len(items)), np.empty(len(items), np.int64)
-        for part in self._sub_batches(items, "forward"):
-            totals = self.backend.forward(part.batch(part.steps.summed))
-            costs[part.indices], reached[part.indices] = totals.costs + self._shift(part), totals.reached
-        return costs, reached
+    def _refuse_cascade(self, what: str) -> None:
+        if self._cascade.needs:
+            raise FstError(f"{what} cannot be had with {self._cascade.needs[0]}")
+
+    def _best_paths(self, part: SubBatch, items: list[Any]) -> tuple[Totals, list[Path]]:
+        """Return which inputs have a best path, and those paths."""
+        if not self._is_plain(part):
+            totals, firsts, _, paths = self._listed(part, items, Wanted(1))
+            return totals, [paths[first] for first in firsts[np.isfinite(totals.costs)].tolist()]
+        batch = part.batch(part.steps.best)
+        best = self.backend.viterbi(batch)
+        totals, found, rows = Totals(best.costs, best.reached), np.isfinite(best.costs), batch.rows
+        if (count := np.count_nonzero(found)) < len(found):
+            best, rows = (
+                best._replace(arcs=[best.arcs[i] for i in np.flatnonzero(found)]),
+                rows[found.repeat(batch.lengths)],
+            )
+        if not count:
+            return totals, []
+        starts, arcs = best.flat()
+        timed = isinstance(items[part.indices[0]], Emissions)
+        return totals, self.writer.write(
+            starts, arcs, self.writer.step_costs(starts, arcs, batch.sets, rows), timed
+        )
+
+    def _listed(
+        self, part: SubBatch, items: list[Any], wanted: Wanted
+    ) -> tuple[Totals, Array, Array, list[Path]]:
+        """Return each input's best cost, where its paths begin and how many it has, and all the paths."""
+        sets = part.steps.raw
+        merged = part.steps.best if self._is_plain(part) else sets
+        lists = self.backend.path_lists(self._cascade, part.batch(sets), merged, wanted)
+        costs = lists.path_costs
+        if not sets.plain:
+            costs[ranges(lists.firsts, lists.firsts + lists.counts)] += self._shift(part, sets).repeat(
+                lists.counts
+            )
+        listing = Listing(
+            self.writer, *lists[5:], sets.outside, isinstance(items[part.indices[0]], Emissions)
+        )
+        return (
+            Totals(lists.costs, lists.reached),
+            lists.firsts,
+            lists.counts,
+            self.writer.listed(costs, listing),
+        )
+
+    def _lists(
+        self, inputs: Iterable[Input], wanted: Wanted, distinct: bool, keep: int | None = None
+    ) -> list[list[Path]]:
+        given, items = self._check(inputs, "nbest")
+        lists: list[Any] = [None] * len(items)
+        costs, cause = np.empty(len(items)), NEGATIVE_CYCLE
+        for part in self._sub_batches(given, items, "nbest"):
+            own = wanted._replace(spelling=self.writer.spelling(part.steps.raw.outside) if distinct else None)
+            totals, firsts, counts, paths = self._listed(part, items, own)
+            costs[_where(part)] = totals.costs
+            if wanted.n_if_cyclic:
+                counts = self._cut(part, counts, wanted)
+            for index, first, last in zip(
+                part.indices, firsts.tolist(), (firsts + counts).tolist(), strict=True
+            ):
+                lists[index] = paths[first:last]
+            for index in (part.indices[at] for at in part.unseen):
+                lists[index] = [self.writer.copy_unknown(path, given[index]) for path in lists[index]]
+        for index in range(len(lists)) if wanted.summed else ():
+            lists[index] = sorted(lists[index], key=lambda path: path.cost)[:keep]
+            if lists[index] and lists[index][0].cost == -np.inf:
+                costs[index], cause = -np.inf, DIVERGENT_CYCLE
+        if self.allow_partial and len(failed := np.flatnonzero(costs == np.inf).tolist()):
+            found = despite_cycles(
+                self._unfinished._lists, [given[i] for i in failed], wanted, distinct, keep
+            )
+            for index, own_paths in zip(failed, found, strict=True):
+                lists[index] = [replace(path, partial=True) for path in own_paths if path.output is not None]
+        for index in np.flatnonzero(costs == -np.inf).tolist():
+            lists[index] = [Path(-np.inf, None, [], [], cause)]
+        _raise_for_cycles(costs, cause, lists)
+        return lists
+
+    def _cut(self, part: SubBatch, counts: Array, wanted: Wanted) -> Array:
+        """Lists of all outputs are asked for with one to spare, which shows that there were more."""
+        batch, counts = part.batch(part.steps.raw), counts.copy()
+        for at in np.flatnonzero((counts == wanted.n) | (counts == wanted.n_if_cyclic)).tolist():
+            more = wanted._replace(
+                n=int(counts[at]) + 1, n_if_cyclic=0, spelling=self.writer.spelling(batch.sets.outside)
+            )
+            if (
+                counts[at] == wanted.n
+                or self.backend.path_lists(
+                    self._cascade, batch.take(np.array([at])), batch.sets, more
+                ).counts[0]
+                > counts[at]
+            ):
+                counts[at] -= 1
+                log.warning(
+                    f"an input has more than {counts[at]:,} outputs, perhaps endless ones; the best "
+                    "are listed"
+                )
+        return counts
+
+    def _explain(self, given: list[Input], reached: dict[int, int]) -> dict[int, str]:
+        """Return why some inputs have no path, given how many steps of each some path reads."""
+        reasons = {i: self.explainer.no_path(given[i], steps) for i, steps in reached.items()}
+        strings = [
+            i for i in reasons if self.backend.pruning and isinstance(self.encoder.check_one(given[i]), list)
+        ]
+        hints = dict.fromkeys(reasons, self.pruning_hint(certain=False) if reasons else "")
+        if strings:  # which are cheap to search again
+            for i, path in zip(
+                strings, despite_cycles(self._unpruned.viterbi, [given[i] for i in strings]), strict=True
+            ):
+                hints[i] = "" if path.cost == np.inf else self.pruning_hint(certain=True)
+        if not self.then or not reasons:
+            return {i: reason + hints[i] for i, reason in reasons.items()}
+        number = len(self.then) + 1
+        last = f"no path: machine {number} of the cascade accepts nothing that machine {number - 1} writes"
+        for i, path in zip(
+            reasons, despite_cycles(self._without_last.viterbi, [given[i] for i in reasons]), strict=True
+        ):
+            earlier = f"{path.reason}{' (in machine 1 of the cascade)' if number == 2 else ''}"
+            reasons[i] = earlier if path.cost == np.inf else last + hints[i]
+        return reasons
+
+    def _totals(self, given: list[Input], items: list[Any], algorithm: str) -> Totals:
+        totals = Totals.blank(len(items))
+        for part in self._sub_batches(given, items, algorithm):
+            sets = part.steps.summed if self._is_plain(part) else part.steps.raw
+            if not self._is_plain(part):
+                costs, reached = self.backend.cascade_totals(self._cascade, part.batch(sets), None)
+            elif algorithm == "forward":
+                costs, reached = self.backend.forward(part.batch(sets))
+            else:
+                costs, reached = self.backend.backward(part.batch(sets)), np.zeros(len(part.indices), int)
+            where = _where(part)
+            totals.costs[where], totals.reached[where] = costs + self._shift(part, sets), reached
+        return totals
+
+    def _shift(self, part: SubBatch, sets: LabelSets) -> Array:
+        """Return what every path of each input pays beyond what the backend adds up."""
+        if sets.plain:
+            return np.zeros(len(part.indices))
+        return part.batch(sets).input_sums(sets.shift) + self._input_side.stop_cost
 
     def _blank_sums(self) -> CountSums:
-        return CountSums(np.zeros(self.fst.num_arcs), np.zeros(self.input_side.model.num_states), np.zeros(0))
+        return CountSums(
+            np.zeros(self.fst.num_arcs), np.zeros(self._input_side.model.num_states), np.zeros(0)
+        )
 
-    def _count(self, items: list[Any], sums: CountSums, costs: Array) -> Iterator[tuple[SubBatch, Array]]:
+    def _count(
+        self, given: list[Input], items: list[Any], sums: CountSums, costs: Array
+    ) -> Iterator[tuple[SubBatch, Array]]:
         """Add to `sums` and fill `costs`, yielding each part with the counts of its raw entries."""
-        for part in self._sub_batches(items, "counts"):
-            sums.entries = np.zeros(len(part.steps.summed.cost))
-            costs[part.indices] = self.backend.counts(part.batch(part.steps.summed), sums) + self._shift(part)
-            yield part, part.steps.raw_counts(sums.entries)
+        for part in self._sub_batches(given, items, "counts"):
+            sets = part.steps.summed if self._is_plain(part) else part.steps.raw
+            sums.entries = np.zeros(len(sets.cost))
+            if self._is_plain(part):
+                own = self.backend.counts(part.batch(sets), sums)
+            else:
+                own = self.backend.cascade_totals(self._cascade, part.batch(sets), sums).costs
+            costs[_where(part)] = own + self._shift(part, sets)
+            yield part, part.steps.raw_counts(sums.entries) if self._is_plain(part) else sums.entries
 
-    def _table(self, given: Input, kind: str) -> Array:
-        _, items = self._check([given], "tables")
-        states = self.input_side.model.num_states
-        if (len(items[0]) + 1) * states > MAX_TABLE_CELLS:
+    def _table(self, one: Input, kind: str) -> Array:
+        self._refuse_cascade("a table")
+        given, items = self._check([one], "tables")
+        (part,) = self._sub_batches(given, items, "tables")
+        sets, states = part.steps.summed, self._input_side.model.num_states
+        if part.steps.lattices:
+            raise FstError("a table has a row for each position, and a lattice has no positions")
+        if (len(part.rows) + 1) * states > MAX_TABLE_CELLS:
             raise FstError(
-                f"a table of {len(items[0]) + 1} x {states} costs is past the limit of {MAX_TABLE_CELLS}"
+                f"a table of {len(part.rows) + 1} x {states} costs is past the limit of {MAX_TABLE_CELLS}"
             )
-        (part,) = self._sub_batches(items, "tables")
-        sets = part.steps.summed
         table = np.array([column.dense(states) for column in self.backend.columns(sets, part.rows, kind)])
         shift = np.concatenate([[0.0], sets.shift[part.rows].cumsum()])
-        shift = shift if kind == "forward" else shift[-1] - shift + self.input_side.stop_cost
+        shift = shift if kind == "forward" else shift[-1] - shift + self._input_side.stop_cost
         return (table + shift[:, None])[:, : self.fst.num_states]
 
+    def _variant(self, fst: Fst, **changes: Any) -> "Decoder":
+        settings: dict[str, Any] = {**self._settings, "allow_partial": False, "boost": None, **changes}
+        return Decoder(fst, **settings)
 
-def _raise_for_cycles(costs: Array | list[float], cause: str, results: object) -> None:
-    if -np.inf in costs:
-        raise CycleError(cause, np.flatnonzero(np.array(costs) == -np.inf).tolist(), results)
+    @cached_property
+    def _unpruned(self) -> "Decoder":
+        return self._variant(self.fst, beam=np.inf, max_active=None)
+
+    @cached_property
+    def _without_last(self) -> "Decoder":
+        return self._variant(self.fst, then=self.then[:-1])
+
+    @cached_property
+    def _unfinished(self) -> "Decoder":
+        first, *rest = (each.with_all_final() for each in self._cascade.machines)
+        return self._variant(first, then=rest)
+
+
+def _factors(fst: Fst) -> list[Fst]:
+    """A later model of two factors is two machines of the cascade."""
+    if fst.channel is None:
+        return [fst]
+    return [fst.channel.with_text(fst.text), replace(fst, channel=None, text=replace(fst.text, unknown=None))]
+
+
+def _where(part: SubBatch) -> Any:
+    indices = part.indices
+    return slice(indices.start, indices.stop) if isinstance(indices, range) else indices
+
+
+def _raise_for_cycles(costs: Array, cause: str, results: object) -> None:
+    if costs.min(initial=0) == -np.inf:
+        raise CycleError(cause, np.flatnonzero(costs == -np.inf).tolist(), results)

@@ -1,5 +1,6 @@
 """Inputs that give a cost to many labels at each step."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from fstcore.arrays import Array, frozen
 from fstcore.errors import FstError
+from fstcore.fst import Fst
 
 _HOST_DEVICES = (1, 3, 11)  # DLPack's numbers for the CPU and for pinned memory
 
@@ -81,6 +83,68 @@ def _checked(values: Any, factor: float) -> Array:
             raise FstError(f"{place} is {array[frame, column]}; a log-probability is never NaN or +inf")
         raise FstError(_not_a_cost(place, array[frame, column]))
     return frozen(costs)
+
+
+class EmissionsChecker:
+    """Refuses emissions that cannot be a model's, and points out, once each, those that seem not to be."""
+
+    def __init__(self, fst: Fst) -> None:
+        self._fst, self._needed, self._warned = fst, int(fst.labels.max(initial=0)), set[str]()
+
+    @cached_property
+    def _expected(self) -> int:
+        return max(self._needed, max((self._fst.isymbols or {}).values(), default=0))
+
+    def check(self, item: Emissions, whole: bool) -> None:
+        """A chunk of a stream is not `whole`, and may happen to have as many frames as there are labels."""
+        (frames, columns), speech = item.shape, self._fst.speech
+        advice = "give frames x labels, with label j + 1 in column j"
+        if (whole or columns < self._needed) and self._looks_transposed(item):
+            raise FstError(f"the emissions are {frames} x {columns}, which looks transposed; {advice}")
+        if columns < self._needed:
+            raise FstError(
+                f"the emissions have {columns} columns, but the model reads labels up to "
+                f"{self._needed}; {advice}"
+            )
+        is_transcript = speech.fillers and not speech.word_starts  # which reads only a few of the columns
+        if columns > self._expected and not is_transcript:
+            self._warn(
+                "width",
+                f"the emissions have {columns} columns, but the model's labels end at {self._expected}, "
+                "so the rest are ignored; label j + 1 belongs in column j",
+            )
+        if (
+            item.on_device is None
+            and frames
+            and columns
+            and item.costs[0, 0] < 0
+            and _sums_to_one(item.costs[:8])
+        ):
+            self._warn(
+                "sign",
+                "the emissions are read as costs, but as such they look like log-probabilities; "
+                "negate those, as --log-probs does, and give costs without that flag",
+            )
+
+    def _looks_transposed(self, item: Emissions) -> bool:
+        frames, columns = item.shape
+        if frames not in (self._needed, self._expected) or frames < 2:
+            return False
+        if columns < self._needed or (columns != frames and self._fst.speech.word_starts):
+            return True
+        if item.on_device is not None or columns < (8 if columns == frames else 2):
+            return False
+        logs = item.costs / -abs(item.factor)
+        return _sums_to_one(logs.T[:64]) and not _sums_to_one(logs[:64])
+
+    def _warn(self, topic: str, message: str) -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
+            logging.getLogger("fstcore").warning(message)
+
+
+def _sums_to_one(logs: Array) -> bool:
+    return bool(np.abs(np.logaddexp.reduce(logs, axis=1)).max() < 0.02)
 
 
 class ConfusionNetwork:

@@ -1,9 +1,9 @@
 """Checking a list of inputs, and cutting it into batches that fit in memory."""
 
-import logging
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -11,83 +11,110 @@ import numpy as np
 
 from fstcore.arrays import Array, frozen, split_by_size, starts_of
 from fstcore.backend import Backend, Batch, LabelSets
-from fstcore.decoding.emissions import ConfusionNetwork, Emissions
+from fstcore.decoding.bulk import BulkTokenizer
+from fstcore.decoding.emissions import ConfusionNetwork, Emissions, EmissionsChecker
+from fstcore.decoding.lattices import InputLattice, lattice_steps
 from fstcore.decoding.steps import InputSide, Steps
 from fstcore.decoding.tokens import Tokenizer
 from fstcore.errors import FstError, quoted
+from fstcore.formats import as_fst
+from fstcore.fst import Fst
 from fstcore.limits import MAX_LABEL
 from fstcore.rules import TextRules
 
 Input = (
-    str | Sequence[str] | Sequence[int] | Sequence[Mapping[Any, float]] | Array | Emissions | ConfusionNetwork
+    str
+    | Sequence[str]
+    | Sequence[int]
+    | Sequence[Mapping[Any, float]]
+    | Array
+    | Emissions
+    | ConfusionNetwork
+    | Fst
 )
 
 # Weighted inputs become explicit entries, of some 50 bytes each while a batch is made and decoded.
 _MAX_ENTRIES = 1 << 24
-
-log = logging.getLogger("fstcore")
 
 
 @dataclass(frozen=True, eq=False)
 class SubBatch:
     """Some inputs of one kind, ready for a backend."""
 
-    indices: list[int]  # where they stand in the caller's list
+    indices: Sequence[int]  # where they stand in the caller's list
     starts: Array
     rows: Array
     steps: Steps
+    unseen: Sequence[int] = ()  # those of them that hold a token for which the unknown-word symbol stands in
 
     def batch(self, sets: LabelSets) -> Batch:
         return Batch(self.starts, self.rows, sets)
 
 
 class Encoder:
-    def __init__(self, input_side: InputSide, rules: TextRules) -> None:
-        self.input_side, self.rules = input_side, rules
+    """If the model has identity symbols, the tokens that only they read are numbered from `first_outside`."""
+
+    def __init__(self, input_side: InputSide, rules: TextRules, first_outside: int | None = None) -> None:
+        self.input_side, self.rules, self._first_outside = input_side, rules, first_outside
         self.front = input_side  # its released name
-        self.tokenizer = Tokenizer(input_side.reader.isymbols, rules.tokens)
-        self._warned: set[str] = set()
-        self._empty_row = len(input_side.reader.labels)
-        self._unknown_row = self._empty_row
+        reader = input_side.reader
+        self.tokenizer = Tokenizer(reader.isymbols, rules.tokens)
+        self._bulk, self._checker = BulkTokenizer(self.tokenizer), EmissionsChecker(reader)
+        self._empty_row = self._unknown_row = len(reader.labels)
         if rules.unknown is not None:
-            self._unknown_row = int(
-                input_side.reader.slots(np.array([self.tokenizer.stand_in(rules.unknown)]))[0]
-            )
+            self._unknown_row = int(reader.slots(np.array([self.tokenizer.stand_in(rules.unknown)]))[0])
             if self._unknown_row < 0:
                 raise FstError(f"no arc of the model reads the unknown-word symbol {quoted(rules.unknown)}")
 
     def check(self, inputs: Iterable[Input]) -> list[Any]:
-        """Return each input as a list of labels without epsilons, as Emissions or as a ConfusionNetwork."""
-        if isinstance(inputs, str | bytes | Emissions | ConfusionNetwork) or not isinstance(inputs, Iterable):
-            raise FstError(
-                "inputs must be a list with one item for each input; write [input] for a single one"
-            )
+        """Return each input as a list of labels without epsilons, or as the weighted input that it is."""
         items: list[Any] = []
-        for item in inputs:
+        for item in self.as_list(inputs):
             try:
                 items.append(self.check_one(item))
             except FstError as error:
                 raise FstError(f"inputs[{len(items)}]: {error}") from None
         return items
 
+    @staticmethod
+    def as_list(inputs: Iterable[Input]) -> list[Input]:
+        if isinstance(inputs, str | bytes | Emissions | ConfusionNetwork) or not isinstance(inputs, Iterable):
+            raise FstError(
+                "inputs must be a list with one item for each input; write [input] for a single one"
+            )
+        return list(inputs)
+
     def sub_batches(
-        self, items: list[Any], max_positions: int, backend: Backend | None = None
+        self,
+        items: list[Any],
+        max_positions: int,
+        backend: Backend | None = None,
+        given: Sequence[Input] = (),
     ) -> Iterator[SubBatch]:
+        """`items` come from `check`, or are all lines of text. `given` are the same inputs as they came."""
+        if items and isinstance(items[0], str):
+            yield from self._strings(range(len(items)), *self._bulk.encode(items), max_positions, items)
+            return
         kinds: dict[object, list[int]] = {}
         for index, item in enumerate(items):
             kind = (item.shape[1], item.on_device is None) if isinstance(item, Emissions) else type(item)
             kinds.setdefault(kind, []).append(index)
         for indices in kinds.values():
-            limit = max_positions
-            if not isinstance(items[indices[0]], list):
-                steps = sum(len(items[index]) + 1 for index in indices)
-                entries = sum(math.prod(items[index].shape) for index in indices) * self._fan_out()
-                limit = min(limit, _MAX_ENTRIES * steps // max(entries, 1))
-            positions = starts_of([len(items[index]) + 1 for index in indices])
-            for first, last in split_by_size(positions, limit):
-                starts = frozen(positions[first : last + 1] - positions[first] - np.arange(last - first + 1))
-                yield self._sub_batch(
-                    indices[first:last], [items[index] for index in indices[first:last]], starts, backend
+            own = [items[index] for index in indices]
+            starts = starts_of(list(map(len, own)))
+            if isinstance(own[0], list):
+                labels = np.fromiter(chain.from_iterable(own), np.int32, int(starts[-1]))
+                yield from self._strings(indices, starts, labels, max_positions, given or items)
+                continue
+            entries = sum(math.prod(item.shape) for item in own) * self._fan_out()
+            limit = min(max_positions, _MAX_ENTRIES * (int(starts[-1]) + len(own)) // max(entries, 1))
+            for first, last in split_by_size(starts + np.arange(len(starts)), limit):
+                cuts = frozen(starts[first : last + 1] - starts[first])
+                yield SubBatch(
+                    indices[first:last],
+                    cuts,
+                    frozen(np.arange(cuts[-1])),
+                    self._weighted(own[first:last], backend),
                 )
 
     pieces = sub_batches  # its released name
@@ -97,71 +124,63 @@ class Encoder:
         if isinstance(item, str):
             tokens: list[Any] = self.tokenizer.split(item)
             labels = self.tokenizer.encode(item)
+            labels = [-1] * len(labels) if self.rules.tokens == "bytes" and "\0" in item else labels
         else:
-            assert not isinstance(item, Emissions | ConfusionNetwork)
+            assert not isinstance(item, Emissions | ConfusionNetwork | Fst)
             tokens = list(item)
             labels = self._labels(tokens)
         return [str(token) for token, label in zip(tokens, labels, strict=True) if label]
 
     def unreadable(self, labels: list[int]) -> Array:
         """Return the positions of the labels that no arc reads."""
-        return np.flatnonzero(self.input_side.reader.slots(np.array(labels, np.int64)) < 0)
+        given = np.array(labels, np.int64)
+        unread = self.slots(given) < 0
+        return np.flatnonzero(unread if self._first_outside is None else unread & (given >= 0))
+
+    def slots(self, labels: Array) -> Array:
+        """Return the slot of each label in the machine that reads the input, or -1."""
+        if self._slot_table is None:
+            return self.input_side.reader.slots(labels)
+        return self._slot_table.take(labels, mode="clip")
+
+    def check_one(self, item: Any, whole: bool = True) -> Any:
+        if isinstance(item, str):
+            return self.tokenizer.steps(item)
+        if isinstance(item, Emissions):
+            self._checker.check(item, whole)
+            return item
+        if isinstance(item, ConfusionNetwork):
+            if 0 in self._labels(item.tokens):
+                raise FstError("a step of a confusion network cannot hold epsilon")
+            return item
+        if isinstance(item, InputLattice):
+            return item
+        if isinstance(item, Fst) or hasattr(item, "write_to_string"):
+            return InputLattice(as_fst(item))
+        if isinstance(item, np.ndarray) and item.ndim != 1:
+            raise FstError(
+                f"an array of shape {item.shape} is not a sequence of labels; use Emissions for scores"
+            )
+        if not isinstance(item, Sequence | np.ndarray):
+            raise FstError(
+                f"a {type(item).__name__} is not a string, a sequence of symbols or labels, Emissions "
+                "or an Fst"
+            )
+        tokens = item.tolist() if isinstance(item, np.ndarray) else list(item)
+        if tokens and isinstance(tokens[0], Mapping):
+            return self.check_one(ConfusionNetwork(tokens))
+        return list(filter(None, self._labels(tokens)))
+
+    @cached_property
+    def _slot_table(self) -> Array | None:
+        """Both its ends are -1, so that labels past them can be clipped."""
+        reader = self.input_side.reader
+        highest = int(reader.labels.max(initial=0))
+        return reader.slots(np.arange(highest + 2)) if highest < 4 * len(reader.labels) + 70_000 else None
 
     def _fan_out(self) -> int:
         channel = self.input_side.channel
         return 1 if channel is None else channel.num_arcs // max(len(channel.labels), 1) + 1
-
-    def check_one(self, item: Any) -> Any:
-        if isinstance(item, str):
-            labels = self.tokenizer.encode(item)
-            if self.rules.tokens == "bytes" and "\0" in item:
-                return [label or -1 for label in labels]
-        elif isinstance(item, Emissions):
-            needed = int(self.input_side.reader.labels.max(initial=0))
-            if item.shape[1] < needed:
-                raise FstError(
-                    f"the emissions have {item.shape[1]} columns, but the model reads labels up to "
-                    f"{needed}; give frames x labels, with label j + 1 in column j"
-                )
-            self._warn_about(item, needed)
-            return item
-        elif isinstance(item, ConfusionNetwork):
-            if 0 in self._labels(item.tokens):
-                raise FstError("a step of a confusion network cannot hold epsilon")
-            return item
-        elif isinstance(item, np.ndarray) and item.ndim != 1:
-            raise FstError(
-                f"an array of shape {item.shape} is not a sequence of labels; use Emissions for scores"
-            )
-        elif isinstance(item, Sequence | np.ndarray):
-            tokens = item.tolist() if isinstance(item, np.ndarray) else list(item)
-            if tokens and isinstance(tokens[0], Mapping):
-                return self.check_one(ConfusionNetwork(tokens))
-            labels = self._labels(tokens)
-        else:
-            raise FstError(
-                f"a {type(item).__name__} is not a string, a sequence of symbols or labels, or Emissions"
-            )
-        return [label for label in labels if label] if 0 in labels else labels
-
-    def _warn_about(self, item: Emissions, needed: int) -> None:
-        """Point out, once each, emissions that seem made for another model or with the other sign."""
-        if item.shape[1] > needed and "width" not in self._warned:
-            self._warned.add("width")
-            named = max((self.tokenizer.symbols or {}).values(), default=0)
-            if item.shape[1] > named:
-                log.warning(
-                    f"the emissions have {item.shape[1]} columns, but the model's labels end at "
-                    f"{max(needed, named)}, so the rest are ignored; label j + 1 belongs in column j"
-                )
-        sample = item.costs[:8] if item.on_device is None else np.zeros((0, 0))
-        negative = "sign" not in self._warned and sample.max(initial=0) <= 0 > sample.min(initial=0)
-        if negative and np.abs(np.logaddexp.reduce(sample, axis=1)).max() < 0.02:
-            self._warned.add("sign")
-            log.warning(
-                "the emissions are read as costs, but as such they look like log-probabilities; "
-                "negate those, as --log-probs does, and give costs without that flag"
-            )
 
     def _labels(self, tokens: list[Any]) -> list[int]:
         kinds = set(map(type, tokens))
@@ -178,32 +197,78 @@ class Encoder:
             raise FstError(f"{token!r} is neither a symbol nor an integer label")
         return int(token) if 0 <= token <= MAX_LABEL else -1
 
-    def _rows(self, labels: Iterable[int], count: int) -> Array:
-        rows = self.input_side.reader.slots(np.fromiter(labels, np.int32, count))
-        rows[rows < 0] = self._unknown_row
-        return rows
+    def _strings(
+        self, indices: Sequence[int], starts: Array, labels: Array, max_positions: int, given: Sequence[Input]
+    ) -> Iterator[SubBatch]:
+        rows, steps, holders = self.slots(labels), self.input_side.for_strings, np.zeros(0, int)
+        if rows.min(initial=0) < 0:
+            unread = np.flatnonzero(rows < 0)
+            rows[unread], holders = self._unknown_row, starts.searchsorted(unread, "right") - 1
+            if self._first_outside is not None and (outside := labels[unread] < 0).any():
+                names = {i: self.tokens(given[indices[i]]) for i in set(holders[outside].tolist())}
+                places = zip(
+                    holders[outside].tolist(), (unread - starts[holders])[outside].tolist(), strict=True
+                )
+                numbers, tokens = _numbered(names[i][at] for i, at in places)
+                rows[unread[outside]] = self._empty_row + 1 + numbers
+                sets, more = steps.raw, np.arange(len(tokens))
+                slots = np.append(sets.slot, self._first_outside + more)
+                sets = LabelSets.from_costs(
+                    np.append(sets.starts, len(sets.slot) + 1 + more), slots, np.zeros(len(slots))
+                )
+                steps = Steps(replace(sets, outside=tokens))
+        spans: Iterable[tuple[int, int]] = [(0, len(indices))]
+        if len(rows) + len(indices) > max_positions:
+            spans = split_by_size(starts + np.arange(len(starts)), max_positions)
+        for first, last in spans:
+            own = (
+                holders[(holders >= first) & (holders < last)] - first
+                if self.rules.copy_unknown
+                else holders[:0]
+            )
+            cuts, own_rows = (
+                frozen(starts[first : last + 1] - starts[first]),
+                frozen(rows[starts[first] : starts[last]], np.int64),
+            )
+            yield SubBatch(indices[first:last], cuts, own_rows, steps, sorted(set(own.tolist())))
 
-    def _sub_batch(
-        self, indices: list[int], items: list[Any], starts: Array, backend: Backend | None
-    ) -> SubBatch:
-        if isinstance(items[0], list):
-            rows = self._rows(chain.from_iterable(items), int(starts[-1]))
-            return SubBatch(indices, starts, frozen(rows, np.int64), self.input_side.for_strings)
-        rows = frozen(np.arange(starts[-1]), np.int64)
-        if getattr(items[0], "on_device", None) is not None and backend and self.input_side.channel is None:
+    def _weighted(self, items: list[Any], backend: Backend | None) -> Steps:
+        side = self.input_side
+        if isinstance(items[0], InputLattice):
+            matched = [item.matched(side.reader) for item in items]
+            tokens = [name for _, names in matched for name in names]
+            slots, outside = self._with_stand_ins(np.concatenate([labels for labels, _ in matched]), tokens)
+            return lattice_steps(side, items, slots, outside)
+        if isinstance(items[0], ConfusionNetwork):
+            tokens = [token for item in items for token in item.tokens]
+            labels = np.array(self._labels(tokens), np.int64)
+            slots, outside = self._with_stand_ins(
+                labels, [str(tokens[k]) for k in np.flatnonzero(labels < 0)]
+            )
+            starts = starts_of([size for item in items for size in item.sizes])
+            steps = side.expand(starts, slots, np.concatenate([item.costs for item in items]))
+            return replace(steps, raw=replace(steps.raw, outside=outside)) if outside else steps
+        if items[0].on_device is not None and backend and side.channel is None:
             sets = backend.sets_on_device([item.on_device for item in items], [item.factor for item in items])
             if sets is not None:
-                return SubBatch(indices, starts, rows, Steps(sets))
-        costs = np.concatenate([item.costs for item in items])
-        if isinstance(items[0], Emissions):
-            steps = self.input_side.expand_frames(costs)
-        else:
-            slots = self._rows(chain.from_iterable(self._labels(item.tokens) for item in items), len(costs))
-            slots[slots == self._empty_row] = -1
-            steps = self.input_side.expand(
-                starts_of([size for item in items for size in item.sizes]), slots, costs
-            )
-        return SubBatch(indices, starts, rows, steps)
+                return Steps(sets)
+        return side.expand_frames(np.concatenate([item.costs for item in items]))
+
+    def _with_stand_ins(self, labels: Array, unknown_tokens: list[str]) -> tuple[Array, tuple[str, ...]]:
+        """Return the slots of some labels, and the outside tokens among those of label -1."""
+        slots = self.slots(labels)
+        if self.rules.unknown is not None:
+            slots[(slots < 0) & (labels != 0)] = self._unknown_row
+        if self._first_outside is None:
+            return slots, ()
+        numbers, tokens = _numbered(unknown_tokens)
+        slots[labels < 0] = self._first_outside + numbers
+        return slots, tokens
+
+
+def _numbered(tokens: Iterable[str]) -> tuple[Array, tuple[str, ...]]:
+    known: dict[str, int] = {}
+    return np.array([known.setdefault(token, len(known)) for token in tokens], np.int64), tuple(known)
 
 
 Piece = SubBatch  # its released name

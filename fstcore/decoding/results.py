@@ -1,19 +1,77 @@
 """What a decoder returns."""
 
-from dataclasses import dataclass
+from collections import deque
+from dataclasses import dataclass, field
+from itertools import repeat
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from fstcore.arrays import Array
 
 
+class Word(NamedTuple):
+    """An output symbol, and the frames start:end from its first token to its last."""
+
+    word: str
+    start: int
+    end: int
+
+
+class PathSource(Protocol):
+    def details(self, name: str, number: int) -> list[Any]:
+        """Return the "olabels", "arcs" or "words" of one of some paths."""
+
+
+class _Deferring:
+    """Most callers read only a cost and an output, so a path makes its lists when they are first read."""
+
+    __slots__ = ("_number", "_source")
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name):
+            if name not in ("olabels", "arcs", "words"):
+                raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+            object.__setattr__(self, name, self._source.details(name, self._number))
+            return getattr(self, name)
+
+
 @dataclass(frozen=True, slots=True)
-class Path:
+class Path(_Deferring):
     """One accepting path. With no path the cost is inf, the output None, and `reason` gives the cause."""
 
     cost: float
     output: str | None
     olabels: list[int]  # without epsilons
-    arcs: list[int]  # positions in the model's arrays, epsilons included
+    arcs: list[int]  # positions in the (first) model's arrays, epsilons included
     reason: str | None = None
+    partial: bool = False  # it ends in no final state
+    words: list[Word] = field(default_factory=list, compare=False)  # for emissions
+
+
+def _restore(path: Path, state: list[Any]) -> None:
+    """A pickle of an earlier release lacks the later fields."""
+    Path.__init__(path, *state)
+
+
+Path.__setstate__ = _restore  # type: ignore[attr-defined]
+
+
+def deferred_paths(costs: list[float], outputs: list[str], source: PathSource, partial: bool) -> list[Path]:
+    """Fill each field of all the paths in one call, which is far faster than a call for each path."""
+    paths = list(map(object.__new__, repeat(Path, len(costs))))
+    columns: tuple[Any, ...] = (
+        costs,
+        outputs,
+        repeat(None),
+        repeat(partial),
+        repeat(source),
+        range(len(costs)),
+    )
+    for name, values in zip(
+        ("cost", "output", "reason", "partial", "_source", "_number"), columns, strict=True
+    ):
+        deque(map(getattr(Path, name).__set__, paths, values), maxlen=0)
+    return paths
 
 
 @dataclass(frozen=True, eq=False)

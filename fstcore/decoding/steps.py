@@ -1,12 +1,14 @@
 """Turning weighted input labels into sets of the model's labels, through the channel if there is one."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from fstcore.arrays import Array, frozen, owners, ranges, run_starts, stable_order, starts_of
-from fstcore.backend.batch import LabelSets
+from fstcore.backend.batch import DeviceSets, LabelSets
 from fstcore.errors import FstError
 from fstcore.fst import Fst
 from fstcore.operations.matching import is_table, relabel_to_match
@@ -20,6 +22,8 @@ class Steps:
     repeats: bool = False  # whether any row does list a slot twice
     channel_arc: Array | None = None  # of each raw entry
     given: Array | None = None  # the weighted input label behind each raw entry, unless they correspond
+    columns: Array | None = None  # or else the columns that each frame keeps, if it leaves some out
+    lattices: Sequence[Fst] = ()  # the inputs, if they are lattices; `given` then counts through their arcs
 
     @cached_property
     def best(self) -> LabelSets:
@@ -37,6 +41,19 @@ class Steps:
         entry = owners(self._runs)
         joined = np.logaddexp.reduceat(-self.raw.cost, self._runs[:-1])[entry]
         return counts[entry] * np.exp(-self.raw.cost - np.where(joined > -np.inf, joined, 0))
+
+    def as_given(self, counts: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
+        """Return the counts of the raw entries in the shapes of the inputs that they came from."""
+        if isinstance(self.raw, DeviceSets):
+            return self.raw.posteriors()
+        cuts = starts_of(list(map(math.prod, shapes)))
+        if self.given is not None:
+            counts = np.bincount(self.given, counts, cuts[-1]).astype(np.float64)
+        elif self.columns is not None:
+            frames = np.zeros((len(self.raw.shift), shapes[0][1]))
+            frames[:, self.columns] = counts.reshape(len(frames), len(self.columns))
+            counts = frames.ravel()
+        return [own.reshape(shape) for own, shape in zip(np.split(counts, cuts[1:-1]), shapes, strict=True)]
 
     @cached_property
     def _runs(self) -> Array:
@@ -63,6 +80,11 @@ class InputSide:
                 raise FstError(
                     "a channel must be a table, with one state that is final and no epsilons; compose this "
                     "machine with the model first (fstcore compose CHANNEL MODEL -o OUT)"
+                )
+            if special := (*channel.special, *(name for name in model.special if name == "identity symbols")):
+                raise FstError(
+                    f"a channel cannot be used with {special[0]}; put the table first, and the model "
+                    "in --then"
                 )
             self.stop_cost = float(channel.final_costs[0])
             self._slot_of_arc = model.slots(relabel_to_match(channel, model))
@@ -97,8 +119,11 @@ class InputSide:
     def expand_frames(self, frames: Array) -> Steps:
         """Return the steps for a frames x labels array, without sorting where its columns are in order."""
         slots = self.reader.slots(np.arange(1, frames.shape[1] + 1))
-        if self.channel is None and (slots >= 0).all():
-            return Steps(LabelSets.from_frames(slots, frames))
+        if self.channel is None:
+            read = np.flatnonzero(slots >= 0)
+            if len(read) == len(slots):
+                return Steps(LabelSets.from_frames(slots, frames))
+            return Steps(LabelSets.from_frames(slots[read], frames.take(read, axis=1)), columns=read)
         starts = np.arange(len(frames) + 1) * frames.shape[1]
         return self.expand(starts, np.tile(slots, len(frames)), frames.ravel())
 

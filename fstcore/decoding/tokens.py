@@ -4,7 +4,11 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property
+from itertools import pairwise
 
+import numpy as np
+
+from fstcore.arrays import Array
 from fstcore.errors import FstError, quoted
 from fstcore.limits import MAX_LABEL
 from fstcore.symbols import SymbolTable
@@ -49,10 +53,10 @@ class Tokenizer:
 
     def __init__(self, symbols: SymbolTable | None, kind: str) -> None:
         self.symbols, self.kind = symbols, kind
-        self._known = {} if symbols is None else dict(symbols.items())
+        self.known = {} if symbols is None else dict(symbols.items())
         for name in _SPACE_NAMES:
-            if kind == "chars" and name in self._known:
-                self._known.setdefault(" ", self._known[name])
+            if kind == "chars" and name in self.known:
+                self.known.setdefault(" ", self.known[name])
 
     def split(self, line: str) -> list[str]:
         if self.kind == "words":
@@ -65,24 +69,35 @@ class Tokenizer:
             return list(line)
         tokens = self._longest_match(line)
         for form in ("NFC", "NFD"):
-            if not all(map(self._known.__contains__, tokens)):
+            if not all(map(self.known.__contains__, tokens)):
                 other = self._longest_match(unicodedata.normalize(form, line))
-                if all(map(self._known.__contains__, other)):
+                if all(map(self.known.__contains__, other)):
                     return other
         return tokens
 
     def encode(self, line: str) -> list[int]:
         if self.kind == "bytes":
-            return list(_utf8(line)) if self._plain_bytes else self.label(self.split(line))
+            return list(_utf8(line)) if self.plain_bytes else self.label(self.split(line))
         if self.kind == "chars" and self.symbols is None:
             return [ord(character) or -1 for character in line]
         return self.label(self.split(line))
 
+    def steps(self, line: str) -> list[int]:
+        """Return a line's labels without epsilons. A NUL byte is no epsilon."""
+        labels = self.encode(line)
+        if 0 not in labels:
+            return labels
+        return (
+            [label or -1 for label in labels]
+            if self.kind == "bytes" and "\0" in line
+            else list(filter(None, labels))
+        )
+
     def label(self, tokens: Sequence[str]) -> list[int]:
         try:
-            return list(map(self._known.__getitem__, tokens))
+            return list(map(self.known.__getitem__, tokens))
         except KeyError:
-            return [self._known[token] if token in self._known else self._find(token) for token in tokens]
+            return [self.known[token] if token in self.known else self._find(token) for token in tokens]
 
     def stand_in(self, symbol: str) -> int:
         """Return the label of the symbol that stands in for unseen tokens."""
@@ -100,14 +115,14 @@ class Tokenizer:
         return int(token) if is_number and int(token) <= MAX_LABEL else -1
 
     @cached_property
-    def _plain_bytes(self) -> bool:
+    def plain_bytes(self) -> bool:
         return _names_bytes(self.symbols)
 
     @cached_property
     def _cuts_at_marks(self) -> bool:
         """Release 0.1 cut words at their marks, so in its models a mark is always a symbol alone."""
-        marks = "".join(filter(_is_mark, set("".join(self._known))))
-        return bool(marks) and all(len(s) == 1 for s in filter(re.compile(f"[{marks}]").search, self._known))
+        marks = "".join(filter(_is_mark, set("".join(self.known))))
+        return bool(marks) and all(len(s) == 1 for s in filter(re.compile(f"[{marks}]").search, self.known))
 
     def _split_carmel(self, line: str) -> list[str]:
         """A symbol in quotes or between stars may hold spaces."""
@@ -119,13 +134,13 @@ class Tokenizer:
         if self.symbols is not None and self.symbols.bare is not None:
             return self._split_carmel
         # A no-break or ideographic space splits words, unless the model has symbols that hold one.
-        return _ASCII_WORD.findall if re.search(r"[^\S \t\r\n]", "".join(self._known)) else str.split
+        return _ASCII_WORD.findall if re.search(r"[^\S \t\r\n]", "".join(self.known)) else str.split
 
     @cached_property
     def _lengths(self) -> dict[str, list[int]]:
         """The lengths of the multi-character symbols that begin with each character, longest first."""
         lengths: dict[str, set[int]] = {}
-        for symbol, label in self._known.items():
+        for symbol, label in self.known.items():
             if len(symbol) > 1 and label:
                 lengths.setdefault(symbol[0], set()).add(len(symbol))
         return {first: sorted(sizes, reverse=True) for first, sizes in lengths.items()}
@@ -136,7 +151,7 @@ class Tokenizer:
         tokens, at = [], 0
         while at < len(line):
             pieces = (line[at : at + size] for size in self._lengths.get(line[at], ()))
-            tokens.append(next((piece for piece in pieces if self._known.get(piece)), line[at]))
+            tokens.append(next((piece for piece in pieces if self.known.get(piece)), line[at]))
             at += len(tokens[-1])
         return tokens
 
@@ -144,7 +159,15 @@ class Tokenizer:
 class Speller:
     """Writes output labels as text."""
 
-    def __init__(self, symbols: SymbolTable | None, kind: str, separator: str | None = None) -> None:
+    def __init__(
+        self,
+        symbols: SymbolTable | None,
+        kind: str,
+        separator: str | None = None,
+        shown: dict[str, str] | None = None,
+    ) -> None:
+        """`shown` has the text of any symbols that are not printed by their names."""
+        self._shown = shown or {}
         self._bytes = kind == "bytes" and _names_bytes(symbols)
         self._symbols, self._words = symbols, kind not in ("chars", "bytes")
         self.separator = (" " if self._words else "") if separator is None else separator
@@ -152,22 +175,46 @@ class Speller:
     def pieces(self, labels: list[int]) -> list[str]:
         if self._symbols is None:
             return list(map(str if self._words else _character, labels))
-        names = self._symbols.names(labels)
-        return (
-            names
-            if self._words and self.separator
-            else [" " if name in _SPACE_NAMES else name for name in names]
-        )
+        try:
+            return list(map(self._names.__getitem__, labels))
+        except KeyError:
+            return [self._names.get(label, str(label)) for label in labels]
 
     def spell(self, labels: list[int]) -> str:
         if not self._bytes:
             return self.separator.join(self.pieces(labels))
-        try:
-            data = bytes(labels)
-        except ValueError:  # pynini's generated labels lie past 255
-            data = b"".join(bytes([label]) if label < 256 else self._bracket(label) for label in labels)
+        return self._decoded(b"".join(self.encoded(labels)))
+
+    def spell_all(self, starts: Array, labels: Array) -> list[str]:
+        """Spell each run of labels."""
+        spans = pairwise(starts.tolist())
+        if not self._bytes:
+            pieces, join = self.pieces(labels.tolist()), self.separator.join
+            return [join(pieces[first:last]) for first, last in spans]
+        if labels.max(initial=0) > 255:
+            return [self.spell(labels[first:last].tolist()) for first, last in spans]
+        data = labels.astype(np.uint8).tobytes()
+        return [self._decoded(data[first:last]) for first, last in spans]
+
+    def encoded(self, labels: list[int]) -> list[bytes]:
+        """Return the bytes that each label adds to a text. pynini's generated labels lie past 255."""
+        if self._bytes:
+            return [bytes([label]) if label < 256 else self._bracket(label) for label in labels]
+        return [_utf8(piece + self.separator) for piece in self.pieces(labels)]
+
+    def _decoded(self, data: bytes) -> str:
         text = data.decode(errors="backslashreplace")
         return self.separator.join(text) if self.separator else text
+
+    @cached_property
+    def _names(self) -> dict[int, str]:
+        assert self._symbols is not None
+        names = {label: symbol for symbol, label in reversed(list(self._symbols.items()))}
+        shown = {} if self._words and self.separator else dict.fromkeys(_SPACE_NAMES, " ")
+        for name, text in (shown | self._shown).items():
+            if names.get(self._symbols.get(name, -1)) == name:
+                names[self._symbols[name]] = text
+        return names
 
     def _bracket(self, label: int) -> bytes:
         return _utf8(f"[{label if self._symbols is None else self._symbols.name(label)}]")

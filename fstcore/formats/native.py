@@ -14,11 +14,11 @@ from fstcore.arrays import Array, chunks, release, starts_of
 from fstcore.errors import FormatError, FstError
 from fstcore.formats.files import FilePath, atomic_write
 from fstcore.fst import ARRAY_TYPES, Fst
-from fstcore.rules import TextRules
+from fstcore.rules import SpeechRules, TextRules
 from fstcore.symbols import SymbolTable
 
 MAGIC = b"FSTCORE\0"
-VERSION = 1
+VERSION = 2
 
 _PREFIX = struct.Struct("<8sIIQ")  # magic, version, CRC-32 of the header, length of the header
 _ALIGNMENT = 64
@@ -65,6 +65,9 @@ def write_native(fst: Fst, path: FilePath, notes: dict[str, Any] | None = None) 
             "isymbols": place_symbols(machine.isymbols),
             "osymbols": place_symbols(machine.osymbols),
             "text": asdict(machine.text),
+            "speech": asdict(machine.speech),
+            "failure": machine.failure,
+            "flag_rules": machine.flag_rules,
             "channel": None if machine.channel is None else describe(machine.channel),
         }
 
@@ -85,9 +88,9 @@ def read_native(data: bytes | mmap.mmap, path: object) -> tuple[Fst, dict[str, A
     if len(data) < _PREFIX.size:
         raise FormatError(path, f"the file is truncated: it ends at byte {len(data)}, inside the header")
     _, version, crc, length = _PREFIX.unpack_from(data)
-    if version != VERSION:
+    if not 1 <= version <= VERSION:
         raise FormatError(
-            path, f"this is native format {version}, and this fstcore reads {VERSION}; upgrade it"
+            path, f"this is native format {version}, and this fstcore reads up to {VERSION}; upgrade it"
         )
     body = _PREFIX.size + length
     if body > len(data):
@@ -128,6 +131,9 @@ def read_native(data: bytes | mmap.mmap, path: object) -> tuple[Fst, dict[str, A
             osymbols=load_symbols(entry["osymbols"]),
             channel=None if entry["channel"] is None else load_machine(entry["channel"]),
             text=TextRules(**entry["text"]),
+            speech=SpeechRules(**entry.get("speech", {})),  # version 1 lacks these three
+            failure=entry.get("failure"),
+            flag_rules=entry.get("flag_rules", "hfst"),
         )
 
     try:

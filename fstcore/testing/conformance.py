@@ -8,10 +8,19 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fstcore import BackendError, ConfusionNetwork, Decoder, Emissions, Fst, compose
+from fstcore import BackendError, ConfusionNetwork, Decoder, Emissions, Fst, SymbolTable, compose
 from fstcore.backend import ALGORITHMS, Backend
 from fstcore.errors import despite_cycles
-from fstcore.testing.machines import LABELS, from_rows, random_machine, random_strings, random_table
+from fstcore.symbols import IDENTITY
+from fstcore.testing.enumeration import Reading, lattice_paths, output_of, readings
+from fstcore.testing.machines import (
+    LABELS,
+    from_rows,
+    random_lattice,
+    random_machine,
+    random_strings,
+    random_table,
+)
 from fstcore.testing.reference import Steps, all_paths, as_steps, counts_of, solve, total_of
 
 FIGURE_1 = [
@@ -22,6 +31,10 @@ FIGURE_1 = [
     (3, 5, 3, 4, 1),
     (4, 5, 3, 4, 1),
 ]
+
+
+def _total(costs: Sequence[float]) -> float:
+    return -float(np.logaddexp.reduce(np.negative(costs), initial=-np.inf))
 
 
 class Conformance:
@@ -207,6 +220,81 @@ class Conformance:
             else:
                 assert decoder.forward([[], [1]]).tolist() == [np.inf] * 2
 
+    def agrees_with_readings(self, decoder: Decoder, given: Any, expected: list[Reading]) -> None:
+        costs, by_output = [each.cost for each in expected], dict[tuple[int, ...], list[float]]()
+        for cost, output in expected:
+            by_output.setdefault(output, []).append(cost)
+        self.close(decoder.viterbi([given])[0].cost, min(costs, default=np.inf), 1e-6)
+        self.close(decoder.forward([given]), [_total(costs)], 1e-6)
+        self.close([path.cost for path in decoder.nbest([given], 7)[0]], costs[:7], 1e-6)
+        for (paths,), join, n in (
+            (decoder.nbest([given], 3, distinct=True), min, 3),
+            (decoder.nbest([given], 2, summed=True), _total, 2),
+            (decoder.outputs([given]), min, len(by_output)),
+        ):
+            self.close(
+                [path.cost for path in paths], [join(by_output[tuple(p.olabels)]) for p in paths], 1e-6
+            )
+            if join is min or len(by_output) <= 40:
+                self.close([path.cost for path in paths], sorted(map(join, by_output.values()))[:n], 1e-6)
+        for beam in (None, 1.0) if len(costs) < 2000 else ():
+            (lattice,), limit = decoder.lattice([given], beam), min(costs, default=0) + (beam or np.inf)
+            kept = [(cost, arcs) for cost, arcs in lattice_paths(lattice) if cost <= limit]
+            self.close([cost for cost, _ in kept], [cost for cost in costs if cost <= limit], 1e-5)
+            assert {output_of(lattice, arcs) for _, arcs in kept} == {
+                o for cost, o in expected if cost <= limit
+            }
+            assert {arc for _, arcs in kept for arc in arcs} == set(range(lattice.num_arcs))
+
+    @pytest.mark.parametrize("machines", [1, 2, 3])
+    def test_lists_lattices_and_cascades(self, machines: int) -> None:
+        self.decoder(from_rows([], {0: 0}), "lattices", "cascades", "lattice inputs")
+        with_paths = 0
+        for seed in range(2 * self.seeds):
+            rng = np.random.default_rng(seed)
+            cascade = [
+                random_machine(rng, 4, 14 - 2 * machines, 2, lowest=-(seed % 2)) for _ in range(machines)
+            ]
+            decoder, frames = (
+                Decoder(cascade[0], self.backend, then=cascade[1:], **self.options),
+                rng.normal(size=(1, LABELS)),
+            )
+            strings, lattice = random_strings(rng, 2, 3 if machines == 1 else 2), random_lattice(rng)
+            steps: list[Any] = [*map(as_steps, strings), [dict(enumerate(frames[0].tolist(), 1))], lattice]
+            for given, each in zip([*strings, Emissions(frames), lattice], steps, strict=True):
+                self.agrees_with_readings(decoder, given, expected := readings(each, cascade))
+                with_paths += len(expected) > 1
+        assert with_paths >= self.seeds
+
+    @pytest.mark.parametrize("channel", [False, True])
+    def test_nbest_ties_are_those_of_serial(self, channel: bool) -> None:
+        for seed in range(self.seeds):
+            rng = np.random.default_rng(seed)
+            fst = random_machine(rng, 6, 40, epsilons=4 * (seed % 2), whole=True, lowest=0)
+            table, inputs = (
+                random_table(rng, arcs=4 + 5 * (seed % 3)) if channel else None,
+                random_strings(rng, 6, 6),
+            )
+            decoder, serial = self.decoder(fst, "nbest", channel=table), Decoder(fst, "serial", table)
+            for distinct in False, True:
+                found, expected = (
+                    [[p.arcs for p in paths] for paths in d.nbest(inputs, 30, distinct)]
+                    for d in (decoder, serial)
+                )
+                assert found == expected
+
+    def test_a_stream_ends_as_one_call_does(self) -> None:
+        for seed in range(self.seeds):
+            rng = np.random.default_rng(seed)
+            decoder = self.decoder(random_machine(rng, 7, 30, 4, cycles=True, lowest=0), "streams")
+            frames = rng.normal(size=(seed, LABELS))
+            for size in 1, 7:
+                stream = decoder.stream()
+                for first in range(0, len(frames), size):
+                    stream.feed(Emissions(frames[first : first + size]))
+                    stream.partial()
+                assert stream.finish() == decoder.viterbi([Emissions(frames)])[0]
+
     def test_tables(self) -> None:
         rng = np.random.default_rng(3)
         fst, labels = random_machine(rng, arcs=30), [1, 3, 2, 2]
@@ -222,6 +310,13 @@ class Conformance:
             "backward": lambda: decoder.backward([[1]]),
             "counts": lambda: decoder.expected_counts([[1]]),
             "nbest": lambda: decoder.nbest([[1]], 2),
+            "lattices": lambda: decoder.lattice([[1]]),
+            "streams": decoder.stream,
+            "cascades": lambda: Decoder(plain, self.backend, then=[plain], **self.options),
+            "lattice inputs": lambda: decoder.forward([from_rows([(0, 1, 1, 1, 1)], {1: 0})]),
+            "failure arcs": lambda: self.decoder(replace(from_rows([(0, 1, 1, 0, 1)], {1: 0}), failure=1)),
+            "flag diacritics": lambda: self.decoder(replace(plain, isymbols=SymbolTable({"@P.A.B@": 1}))),
+            "identity symbols": lambda: self.decoder(replace(plain, isymbols=SymbolTable({IDENTITY: 1}))),
             "tables": lambda: decoder.forward_table([1]),
             "emissions": lambda: decoder.forward([Emissions([[0.0]])]),
             "channel": lambda: self.decoder(plain, channel=plain),

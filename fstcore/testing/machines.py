@@ -42,6 +42,16 @@ def random_machine(
     return Fst.from_arcs(source, target, ilabel, olabel, cost, int(rng.integers(states)), finals)
 
 
+def random_lattice(rng: np.random.Generator, states: int = 4, arcs: int = 6) -> Fst:
+    """Return a machine without a cycle, which has epsilons on both sides and its states in any order."""
+    low, high = np.sort([rng.choice(states, 2, replace=False) for _ in range(arcs)]).T
+    order, labels = rng.permutation(states), rng.integers(0, LABELS + 1, (2, arcs))
+    finals = {int(order[-1]): 0.5, int(rng.integers(states)): -0.25}
+    return Fst.from_arcs(
+        order[low], order[high], labels[0], labels[1], rng.uniform(-1, 2, arcs), int(order[0]), finals
+    )
+
+
 def random_table(rng: np.random.Generator, inputs: int = 4, arcs: int = 9, outputs: int = LABELS + 1) -> Fst:
     """Return a channel. It may repeat a pair of labels, and write labels that the model cannot read."""
     state = np.zeros(arcs, int)

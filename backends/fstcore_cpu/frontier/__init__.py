@@ -1,6 +1,5 @@
 """The search for machines where few states are alive. It also settles what a sweep cannot."""
 
-import time
 from itertools import pairwise
 from typing import Any
 
@@ -9,11 +8,13 @@ import numpy as np
 from fstcore.arrays import Array, frozen, starts_of
 from fstcore.backend import Batch, BestPaths, Column, CountSums, Epsilons, LabelSets, Totals
 from fstcore.fst import Fst
-from fstcore_cpu.frontier.index import Cycles, Index, build_cycles, build_index
-from fstcore_cpu.frontier.kernels import Job, Pruning, search
-from fstcore_cpu.frontier.lattice import EDGE, NODE, TALLY, Lattice
+from fstcore.limits import MAX_STATES
+from fstcore_cpu.frontier.index import Cycles, Index, build_cycles, build_index, look_ahead_bits
+from fstcore_cpu.frontier.kernels import Job, search
+from fstcore_cpu.frontier.tokens import EDGE, NODE, TALLY, Tokens
+from fstcore_cpu.pruning import Pruning
 from fstcore_cpu.steps import Sets
-from fstcore_cpu.workers import Worker, Workers
+from fstcore_cpu.workers import Pace, Worker, Workers
 
 _FIRST_ROOM = 1 << 16
 _NO_POSITIONS = np.zeros(0, np.int64)
@@ -26,11 +27,10 @@ class Frontier:
         self, fst: Fst, epsilons: Epsilons, workers: Workers, complete: bool, pruning: Pruning | None = None
     ) -> None:
         self.fst, self.epsilons, self.workers = fst, epsilons, workers
-        self._complete, self._pruning = complete, pruning
-        self._indexes: dict[bool, Index] = {}
+        self._complete, self.pruning = complete, pruning
+        self._indexes: dict[tuple[bool, bool], Index] = {}
         self._cycles: dict[tuple[bool, bool], Cycles] = {}
-        # The nanoseconds of a step in the last call, which only decide whether threads are worth starting.
-        self._step_work = 500 + fst.num_arcs // 100
+        self._pace = Pace(500 + fst.num_arcs // 100)
 
     def viterbi(self, batch: Batch) -> BestPaths:
         paths = BestPaths.blank(len(batch))
@@ -65,20 +65,17 @@ class Frontier:
     ) -> Totals:
         """Search for best paths if there is a list for them, and otherwise for totals."""
         best = None if paths is None else True
-        index, cycles, sets = (
-            self._index(backward),
-            self._cycles_for(bool(best), backward),
-            Sets.of(batch.sets),
-        )
-        look_ahead, sizes = columns is None or bool(best), np.zeros(len(batch), np.int64)
+        look_ahead = (columns is None or bool(best)) and self.looks_ahead(batch.sets)
+        index, cycles = self.index(backward, look_ahead), self.cycles(bool(best), backward)
+        sets, sizes = Sets.of(batch.sets), np.zeros(len(batch), np.int64)
         positions = _NO_POSITIONS if columns is None else np.zeros(len(batch.rows) + 1, np.int64)
-        spent: list[int] = []
 
         def run(worker: Worker, span: tuple[int, int]) -> None:
             first, last = span
             while first < last and not worker.stop[0]:
-                lattice = self._lattice(worker, sums is not None)._replace(positions=positions)
-                arcs = worker.array("path arcs", len(lattice.nodes), np.int32)
+                tokens = self.tokens(worker, sums is not None)
+                tokens = tokens if columns is None else tokens._replace(positions=positions)
+                arcs = worker.array("path arcs", len(tokens.nodes), np.int32)
                 job = Job(batch.starts, batch.rows, look_ahead, *totals, sizes, arcs, worker.stop)
                 counts: Any = worker.sums
                 if counts is not None:
@@ -88,44 +85,49 @@ class Frontier:
                         counts.entries,
                         worker.array("beta", len(arcs), float),
                     )
-                began = time.perf_counter_ns()
-                done = search(index, cycles, sets, job, lattice, first, last, self._pruning, best, counts)
-                spent.append(time.perf_counter_ns() - began)
+                done = search(index, cycles, sets, job, tokens, first, last, self.pruning, best, counts)
                 if paths is not None:
                     cuts = starts_of(sizes[first:done]).tolist()
                     written = arcs[: cuts[-1]].astype(np.int64)
                     paths[first:done] = [written[low:high] for low, high in pairwise(cuts)]
                 if done == first:
-                    _make_room(worker, lattice, sums is not None)
+                    _make_room(worker, tokens, sums is not None)
                 elif columns is not None:
-                    for low, high in pairwise([*positions.tolist(), lattice.tally["count"][0]]):
-                        order = low + lattice.nodes["state"][low:high].argsort()
-                        nodes = lattice.nodes[order]
+                    for low, high in pairwise([*positions.tolist(), tokens.tally["count"][0]]):
+                        order = low + tokens.nodes["state"][low:high].argsort()
+                        nodes = tokens.nodes[order]
                         columns.append(Column(nodes["state"].astype(np.int64), nodes["cost"].copy()))
                 first = done
 
-        work = (batch.lengths + 1) * self._step_work
-        self.workers.run(run, self.workers.spans(work), work.sum(), sums)
-        self._step_work = max(100, min(sum(spent) // (len(batch.rows) + len(batch)), 2 * self._step_work))
+        self._pace.run(self.workers, run, batch, sums)
         return totals
 
-    def _index(self, backward: bool) -> Index:
-        if backward not in self._indexes:
-            self._indexes[backward] = build_index(self.fst, self.epsilons, backward, self._complete)
-        return self._indexes[backward]
+    def looks_ahead(self, sets: LabelSets) -> bool:
+        """Only a step of one label can use the bits, so frames of scores need not wait for them."""
+        return self._complete and not (sets.alike and len(sets.shift) and sets.starts[1] > 1)
 
-    def _cycles_for(self, best: bool, backward: bool) -> Cycles | None:
+    def index(self, backward: bool, look_ahead: bool) -> Index:
+        if (backward, look_ahead) not in self._indexes:
+            if look_ahead:
+                index = self.index(backward, False)
+                index = index._replace(ahead=look_ahead_bits(index.states, index.arcs, index.stop_costs))
+            else:
+                index = build_index(self.fst, self.epsilons, backward, self._complete)
+            self._indexes[backward, look_ahead] = index
+        return self._indexes[backward, look_ahead]
+
+    def cycles(self, best: bool, backward: bool) -> Cycles | None:
         if self.epsilons.num_cycles and (best, backward) not in self._cycles:
             self._cycles[best, backward] = build_cycles(self.epsilons, best, backward)
         return self._cycles.get((best, backward))
 
-    def _lattice(self, worker: Worker, with_edges: bool) -> Lattice:
+    def tokens(self, worker: Worker, with_edges: bool) -> Tokens:
         states, kept = self.fst.num_states, worker.kept
         nodes = kept.setdefault("nodes", 2 * states + _FIRST_ROOM)
         edges = kept.setdefault("edges", _FIRST_ROOM) if with_edges else 0
-        lattice: Lattice | None = kept.get("lattice")
-        if lattice is None or (len(lattice.nodes), len(lattice.edges)) != (nodes, edges):
-            lattice = kept["lattice"] = Lattice(
+        tokens: Tokens | None = kept.get("tokens")
+        if tokens is None or (len(tokens.nodes), len(tokens.edges)) != (nodes, edges):
+            tokens = kept["tokens"] = Tokens(
                 worker.array("nodes", nodes, NODE),
                 worker.array("node of", states, np.int64),
                 worker.array("heap", states + 2, np.int64),
@@ -137,13 +139,15 @@ class Frontier:
                 _NO_POSITIONS,
                 worker.array("tally", 1, TALLY),
             )
-        return lattice
+        return tokens
 
 
-def _make_room(worker: Worker, lattice: Lattice, with_edges: bool) -> None:
+def _make_room(worker: Worker, tokens: Tokens, with_edges: bool) -> None:
     """Enlarge what one input did not fit in. Pages that are never written cost nothing."""
-    tally = lattice.tally[0]
-    if with_edges and tally["edges"] > len(lattice.edges):
+    tally = tokens.tally[0]
+    if with_edges and tally["edges"] > len(tokens.edges):
         worker.kept["edges"] = 2 * int(tally["edges"])
-    if tally["count"] + len(lattice.node_of) > len(lattice.nodes):
+    if tally["count"] + len(tokens.node_of) > len(tokens.nodes):
+        if len(tokens.nodes) >= MAX_STATES:
+            raise MemoryError("the search of one input has too many states alive; narrow it with a beam")
         worker.kept["nodes"] *= 4

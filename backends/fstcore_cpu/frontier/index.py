@@ -4,16 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstcore.arrays import Array, frozen, owners, stable_order, starts_of
+from fstcore.arrays import Array, frozen, owners
 from fstcore.backend import Epsilons
 from fstcore.fst import Fst
-from fstcore.jit import for_size
+from fstcore.jit import kernel
 from fstcore_cpu.steps import unsigned
 
 #: A state has a bit for each slot modulo END that it can read after epsilons, and bit END if it can stop.
 END = 255
 #: One more bit is set for every state, for steps that look no further.
 ANYTHING = 256
+
+_LONGEST_RUN = 8  # of epsilons whose gain is worked out
 
 ARC = np.dtype([("slot", "u4"), ("target", "u4"), ("cost", "f4"), ("number", "u4")], align=True)
 STATE = np.dtype([("first", "u4"), ("reading", "u4"), ("rank", "u4"), ("cycle", "i4")], align=True)
@@ -34,6 +36,7 @@ class Index(NamedTuple):
     first_states: Array
     first_costs: Array
     stop_costs: Array
+    epsilon_gain: float  # the most that a run of epsilons can take off a cost
 
 
 class Cycles(NamedTuple):
@@ -48,45 +51,134 @@ class Cycles(NamedTuple):
     cost: Array
 
 
+def arcs_by_source(fst: Fst, backward: bool, free: Array, slots: int) -> tuple[Array, Array]:
+    """Return `Index.states` and `Index.arcs` for the first `slots`. Those marked `free` read nothing."""
+    source, target = (fst.target, fst.source) if backward else (fst.source, fst.target)
+    states, arcs = np.zeros(fst.num_states + 1, STATE), np.empty(fst.offsets[slots], ARC)
+    size = _sort_by_source(
+        fst.offsets[: slots + 1], free, unsigned(source), unsigned(target), fst.cost, states, arcs
+    )
+    return states, arcs[:size]
+
+
+@kernel
+def _sort_by_source(
+    offsets: Array, free: Array, source: Array, target: Array, cost: Array, states: Array, arcs: Array
+) -> int:
+    """Count each state's arcs, and then place them from the last: those that read, and then the free ones."""
+    for k in range(offsets[-1]):
+        states[source[k]].first += cost[k] < np.inf
+    size = 0
+    for state in range(len(states)):
+        size = states[state].first = size + states[state].first
+    for placing_free in range(2):
+        for state in range(len(states) if placing_free else 0):
+            states[state].reading = states[state].first
+        for slot in range(len(offsets) - 2, -1, -1):
+            for k in range(
+                offsets[slot + 1] - 1, offsets[slot] - 1 if free[slot] == placing_free else offsets[-1], -1
+            ):
+                if cost[k] < np.inf:
+                    states[source[k]].first -= 1
+                    arc = arcs[states[source[k]].first]
+                    arc.slot, arc.target, arc.cost, arc.number = slot, target[k], cost[k], k
+    return size
+
+
+def look_ahead_bits(states: Array, arcs: Array, stop_costs: Array) -> Array:
+    """Return `Index.ahead`, for arcs from `arcs_by_source`."""
+    count, free = len(stop_costs), int((states["reading"].astype(np.int64) - states["first"]).sum())
+    ahead = np.empty((ANYTHING // 8 + 1, count), np.uint8)
+    scratch = (
+        np.zeros((count, ANYTHING // 64), np.uint64),
+        np.zeros(count, np.uint8),
+        np.empty(count + free, np.int64),
+    )
+    _fill_bits(states, arcs, stop_costs, *scratch, ahead)
+    return ahead
+
+
+def no_look_ahead(num_states: int) -> Array:
+    """Return bits for a search that asks only for ANYTHING. The pages of the other rows are never touched."""
+    ahead = np.zeros((ANYTHING // 8 + 1, num_states), np.uint8)
+    ahead[-1] = 255
+    return ahead
+
+
+@kernel
+def _fill_bits(
+    states: Array, arcs: Array, stop_costs: Array, bits: Array, seen: Array, stack: Array, ahead: Array
+) -> None:
+    """A state inherits the bits of those that its free arcs lead to. Only a cycle needs a second round."""
+    one = np.uint64(1)
+    for state in range(len(bits)):
+        for k in range(states[state].reading, states[state + 1].first):
+            bit = np.uint64(arcs[k].slot % END)
+            bits[state, bit >> np.uint64(6)] |= one << (bit & np.uint64(63))
+        if stop_costs[state] < np.inf:
+            bits[state, END >> 6] |= one << np.uint64(END & 63)
+    cyclic = changed = True
+    while cyclic and changed:
+        cyclic = changed = False
+        for root in range(len(bits)):
+            stack[0], height = root, 1
+            while height:
+                state = stack[height - 1]
+                if seen[state] == 0:
+                    seen[state] = 1
+                    for k in range(states[state].first, states[state].reading):
+                        cyclic |= seen[arcs[k].target] == 1
+                        if seen[arcs[k].target] == 0:
+                            stack[height], height = arcs[k].target, height + 1
+                    continue
+                for k in range(states[state].first, states[state].reading if seen[state] == 1 else 0):
+                    for word in range(bits.shape[1]):
+                        changed |= (bits[arcs[k].target, word] & ~bits[state, word]) != 0
+                        bits[state, word] |= bits[arcs[k].target, word]
+                seen[state], height = 2, height - 1
+        for state in range(len(bits)):
+            seen[state] = 0
+    for state in range(len(bits)):
+        for row in range(len(ahead) - 1):
+            ahead[row, state] = bits[state, row >> 3] >> np.uint64(8 * (row & 7))
+        ahead[-1, state] = 255
+
+
 def build_index(fst: Fst, epsilons: Epsilons, backward: bool, complete: bool) -> Index:
     source, target = (fst.target, fst.source) if backward else (fst.source, fst.target)
-    rank = fst.num_states - 1 - epsilons.rank if backward else epsilons.rank
     starting = np.full(fst.num_states, np.inf)
     starting[fst.start] = 0.0
     first_costs, stop_costs = (fst.stop_costs, starting) if backward else (starting, fst.stop_costs)
-
-    numbers = np.flatnonzero(fst.cost < np.inf) if complete else epsilons.arcs
-    numbers = numbers[stable_order(source[numbers])]
-    arcs = np.empty(len(numbers), ARC)
-    arcs["slot"] = owners(fst.offsets[: None if complete else 2])[numbers]
-    arcs["target"], arcs["cost"], arcs["number"] = target[numbers], fst.cost[numbers], numbers
-    states = np.zeros(fst.num_states + 1, STATE)
-    states["first"] = starts_of(np.bincount(source[numbers], minlength=fst.num_states))
-    states["reading"] = states["first"] + np.bincount(source[epsilons.arcs], minlength=len(states))
-    states["rank"][:-1], states["cycle"][:-1] = rank, epsilons.cycle_of
-
-    ahead = np.full((ANYTHING // 8 + 1, fst.num_states), 255, np.uint8)
-    if complete:
-        bits = np.zeros((fst.num_states, ANYTHING // 8), np.uint8)  # of each component
-        reads = numbers >= fst.num_epsilons
-        bit = arcs["slot"][reads] % END
-        np.bitwise_or.at(bits, (rank[source[numbers[reads]]], bit >> 3), (1 << (bit & 7)).astype(np.uint8))
-        bits[rank[stop_costs < np.inf], END >> 3] |= 1 << (END & 7)
-        before, after = rank[source[epsilons.arcs]], rank[target[epsilons.arcs]]
-        order = stable_order(before)[::-1]
-        for_size(_inherit, 40 * len(order))(bits.view(np.uint64), before[order], after[order])
-        ahead[:-1] = bits[rank].T
-
+    slots = len(fst.labels) if complete else int(fst.num_epsilons > 0)
+    states, arcs = arcs_by_source(fst, backward, fst.labels == 0, slots)
+    states["rank"][:-1] = fst.num_states - 1 - epsilons.rank if backward else epsilons.rank
+    states["cycle"][:-1] = epsilons.cycle_of
     first = np.flatnonzero(first_costs < np.inf)
     arrays = (fst.offsets, unsigned(source), unsigned(target), fst.cost)
     ends = (unsigned(first), frozen(first_costs[first]), frozen(stop_costs))
-    return Index(states, arcs, ahead, complete, *arrays, fst.num_epsilons, *ends)
+    return Index(
+        states,
+        arcs,
+        no_look_ahead(fst.num_states),
+        complete,
+        *arrays,
+        fst.num_epsilons,
+        *ends,
+        _epsilon_gain(fst),
+    )
 
 
-def _inherit(bits: Array, before: Array, after: Array) -> None:
-    for k in range(len(before)):
-        for word in range(bits.shape[1]):
-            bits[before[k], word] |= bits[after[k], word]
+def _epsilon_gain(fst: Fst) -> float:
+    arcs = slice(fst.num_epsilons)
+    if fst.cost[arcs].min(initial=0) >= 0:
+        return 0.0
+    least = np.zeros(fst.num_states)
+    for _ in range(_LONGEST_RUN):
+        through = least[fst.source[arcs]] + fst.cost[arcs]
+        if not (better := through < least[fst.target[arcs]]).any():
+            return -float(least.min())
+        np.minimum.at(least, fst.target[arcs][better], through[better])
+    return np.inf
 
 
 def build_cycles(epsilons: Epsilons, best: bool, backward: bool) -> Cycles:

@@ -36,6 +36,7 @@ class ArcLayout:
     num_states: int
     own_group: Array  # of each group
     own_arc: Array
+    new_state: Array  # of each state of the original graph
     new_slot: Array | None  # of each slot of the original graph, unless they are the same
 
     @cached_property
@@ -94,4 +95,6 @@ def arc_layout(graph: Graph, num_states: int, by_source: bool = False) -> ArcLay
         start=int(state[graph.start]),
         final_states=unsigned(state[graph.final_states]),
     )
-    return ArcLayout(layout, num_states, groups, arcs, stable_order(slots) if len(slots) > BLOCK else None)
+    return ArcLayout(
+        layout, num_states, groups, arcs, state, stable_order(slots) if len(slots) > BLOCK else None
+    )

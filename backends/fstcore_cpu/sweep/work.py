@@ -16,7 +16,7 @@ HISTORY_BYTES = 1 << 30
 # What lanes take before they sweep anything, in arc visits.
 _LANE_CALL, _LANE_INPUT = 400_000, 5_000
 _GROUP_VISITS = 10
-_TOO_LARGE_TO_INDEX = 20_000_000
+TOO_LARGE_TO_INDEX = 20_000_000
 
 
 class Rows(NamedTuple):
@@ -56,7 +56,7 @@ class Work:
     ) -> int:
         """Return the number of lanes that beats `work` visits for one input at a time by most, or 1."""
         if not self.may_use_lanes(work, len(batch)) or (
-            len(graph.source) > _TOO_LARGE_TO_INDEX and not self._lanes
+            len(graph.source) > TOO_LARGE_TO_INDEX and not self._lanes
         ):
             return 1
         positions, longest = len(batch.rows) + len(batch), int(batch.lengths.max()) + 1
@@ -74,7 +74,7 @@ class Work:
         fst = self.fst
         if not len(arcs) or 4 * arcs.max() < fst.num_states + fst.num_epsilons:
             return False
-        if fst.num_arcs > _TOO_LARGE_TO_INDEX or (not sets.plain and 2 * arcs.mean() >= fst.num_arcs):
+        if fst.num_arcs > TOO_LARGE_TO_INDEX or (not sets.plain and 2 * arcs.mean() >= fst.num_arcs):
             return True
         slots, leaves = sets.slot[sets.entries(int(arcs.argmax()))], np.zeros(fst.num_states, bool)
         leaves[fst.source[ranges(fst.offsets[slots], fst.offsets[slots + 1])]] = True

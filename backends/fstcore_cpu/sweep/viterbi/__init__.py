@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from fstcore.arrays import Array
-from fstcore.backend import Batch, BestPaths
+from fstcore.backend import Batch, BestPaths, Lattice, PathLists, Wanted
 from fstcore.fst import Fst
+from fstcore_cpu.lattices.graph import Lattices, Room
 from fstcore_cpu.steps import Sets
 from fstcore_cpu.sweep.graph import Graph
 from fstcore_cpu.sweep.viterbi.exact import BackPointers, Candidates, viterbi
-from fstcore_cpu.sweep.viterbi.lanes import Lanes
+from fstcore_cpu.sweep.viterbi.lanes import Finish, Lanes
 from fstcore_cpu.sweep.viterbi.sharing import Shared, share_columns
-from fstcore_cpu.sweep.work import HISTORY_BYTES, Work
+from fstcore_cpu.sweep.work import HISTORY_BYTES, TOO_LARGE_TO_INDEX, Work
 from fstcore_cpu.workers import Worker, Workers
 
 # Finding shared columns takes about as long as sweeping every arc this many times.
@@ -21,10 +22,14 @@ _SHARING_SWEEPS = 4
 # Each type of bound, the numbers of lanes that it is swept in, and the longest input that it is fine enough
 # for. What the first leaves undecided goes to the second.
 _ROUNDS = ((np.uint16, (2, 16, 32), 200), (np.uint32, (16,), np.inf))
+_FIRST_BEAM = 1.5  # how far past the best an n-best list is first looked for
 
 
 class PathFinder:
-    def __init__(self, fst: Fst, graph: Graph, workers: Workers, work: Work, share: bool | None) -> None:
+    def __init__(
+        self, fst: Fst, graph: Graph, workers: Workers, work: Work, share: bool | None, rank: Array
+    ) -> None:
+        self._rank = rank
         self.fst, self.graph, self.workers, self.work, self._share = fst, graph, workers, work, share
         self._swept = 0.0  # arc visits that shared columns could have saved
 
@@ -44,6 +49,50 @@ class PathFinder:
             spans = [left[first:last].tolist() for first, last in self.workers.spans(work)]
             self.workers.run(lambda worker, span: self._alone(worker, batch, span, paths), spans, work.sum())
         return paths
+
+    def path_lists(self, batch: Batch, wanted: Wanted) -> PathLists | None:
+        """List best paths from the lattices near them, or return None if the bounds cannot be swept."""
+        from fstcore_cpu.lattices.results import list_paths
+
+        parts, sets = [], Sets.of(batch.sets)
+
+        def finish(room: Room, kept: Lattices, inputs: Array, complete_to: Array) -> Array:
+            lists = list_paths(room, kept, len(inputs), sets, wanted, self.fst.num_arcs)
+            worst, full = np.full(len(inputs), np.inf), lists.counts == wanted.n
+            worst[full] = lists.path_costs[lists.firsts[full] + wanted.n - 1]
+            parts.append((inputs, lists))
+            return _lacking(worst, complete_to)
+
+        return PathLists.joined(len(batch), parts) if self._near_best(batch, _FIRST_BEAM, finish) else None
+
+    def lattices(self, batch: Batch, beam: float) -> list[Lattice] | None:
+        from fstcore_cpu.lattices.results import take_lattices
+
+        lattices, sets = [Lattice.without_path(0)] * len(batch), Sets.of(batch.sets)
+
+        def finish(room: Room, kept: Lattices, inputs: Array, complete_to: Array) -> Array:
+            for i, lattice in zip(
+                inputs.tolist(), take_lattices(room, kept, len(inputs), sets, beam), strict=True
+            ):
+                lattices[i] = lattice
+            return _lacking(kept.costs[: len(inputs)] + beam, complete_to)
+
+        return lattices if self._near_best(batch, beam, finish) else None
+
+    def _near_best(self, batch: Batch, beam: float, finish: Finish) -> bool:
+        work, longest = float(self.work.of_inputs(batch).sum()), int(batch.lengths.max()) + 1
+        shared = self._shared_for(batch, np.inf if self.fst.num_arcs > TOO_LARGE_TO_INDEX else work)
+        graph, threads = self.graph if shared is None else shared.graph, self.workers.count_for(work)
+        dtype, choices, _ = next(each for each in _ROUNDS if longest <= each[2])
+        lane_bytes = np.dtype(dtype).itemsize
+        widths = tuple(w for w in choices if longest * self.fst.num_states * w * lane_bytes <= HISTORY_BYTES)
+        if not widths or len(graph.source) > TOO_LARGE_TO_INDEX:
+            return False
+        width = max(self.work.best_width(batch, work, graph, widths, lane_bytes, threads), widths[0])
+        (self._own_lanes if shared is None else self._shared_lanes).lattices(
+            batch, width, dtype, work, beam, finish
+        )
+        return True
 
     def _in_lanes(
         self,
@@ -106,8 +155,14 @@ class PathFinder:
 
     @cached_property
     def _shared_lanes(self) -> Lanes:
-        return Lanes(self.fst, self.graph, self._shared, self.workers)
+        return Lanes(self.fst, self.graph, self._shared, self.workers, self._rank)
 
     @cached_property
     def _own_lanes(self) -> Lanes:
-        return Lanes(self.fst, self.graph, None, self.workers)
+        return Lanes(self.fst, self.graph, None, self.workers, self._rank)
+
+
+def _lacking(needed: Array, complete_to: Array) -> Array:
+    lacking, short = np.zeros(len(needed)), needed > complete_to
+    lacking[short] = needed[short] - complete_to[short]
+    return lacking

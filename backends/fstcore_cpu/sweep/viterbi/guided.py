@@ -84,26 +84,35 @@ def _find_path(
     graph: Graph, exact: Exact, sets: Sets, rows: Array, bounds: Bounds, top: int, lane: int, scratch: Scratch
 ) -> tuple[float, int]:
     """Decode the input whose first position is `top`."""
-    base, length, unit = scratch.base, len(rows), bounds.unit
-    base[0] = 0.0
-    for t in range(1, length + 1):
-        if bounds.least[top + t, lane] == bounds.never:
-            return np.inf, t - 1
-        base[t] = base[t - 1] + bounds.least[top + t - 1, lane] * unit
-    lowest, last = np.inf, bounds.values[top + length]
-    for k in range(len(graph.final_states)):
-        if last[graph.final_states[k], lane] != bounds.never:
-            lowest = min(lowest, last[graph.final_states[k], lane] * unit + graph.final_weights[k])
+    length, unit = len(rows), bounds.unit
+    lowest, reached = lowest_bound(graph, bounds, top, lane, length, scratch.base)
     if lowest == np.inf:
-        return np.inf, length
+        return np.inf, reached
     margin = unit * (length + 2 * math.sqrt(length) + 2)  # a step rounds off a unit on average
     for _ in range(3):
-        limit = base[length] + lowest + margin
+        limit = lowest + margin
         cost, size = _search(graph, exact, sets, rows, bounds, top, lane, scratch, limit)
         if cost != np.inf:
             return cost, size
         margin *= 3
     return UNDECIDED, 0
+
+
+@inline
+def lowest_bound(
+    graph: Graph, bounds: Bounds, top: int, lane: int, length: int, base: Array
+) -> tuple[float, int]:
+    """Return an input's lower bound and the steps that it reached, and fill in `base`."""
+    base[0] = 0.0
+    for t in range(1, length + 1):
+        if bounds.least[top + t, lane] == bounds.never:
+            return np.inf, t - 1
+        base[t] = base[t - 1] + bounds.least[top + t - 1, lane] * bounds.unit
+    lowest, last = np.inf, bounds.values[top + length]
+    for k in range(len(graph.final_states)):
+        if last[graph.final_states[k], lane] != bounds.never:
+            lowest = min(lowest, last[graph.final_states[k], lane] * bounds.unit + graph.final_weights[k])
+    return base[length] + lowest, length
 
 
 @inline
@@ -152,7 +161,7 @@ def _search(
             low, high = np.int64(graph.starts[group]), np.int64(graph.starts[group + 1])
             before, first_arc, step, bound = t, exact.group_arc[group], 0.0, 0.0
             if not by_epsilon:
-                entry = _entry(sets, rows[t - 1], exact.slot[group]) if t else -1
+                entry = entry_of(sets, rows[t - 1], exact.slot[group]) if t else -1
                 if entry < 0:
                     continue
                 before, bound = t - 1, sets.weight[entry]
@@ -204,7 +213,7 @@ def _seen(scratch: Scratch, node: int, rest: float) -> bool:
 
 
 @inline
-def _entry(sets: Sets, row: int, slot: int) -> int:
+def entry_of(sets: Sets, row: int, slot: int) -> int:
     low, high = sets.starts[row], sets.starts[row + 1]
     while low < high:
         middle = (low + high) >> 1

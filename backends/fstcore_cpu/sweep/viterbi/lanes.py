@@ -1,14 +1,17 @@
 """Best paths in lanes: a sweep for lower bounds, and then the search that they guide."""
 
 import math
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fstcore.arrays import frozen, highest_usual, owners, stable_order, starts_of
+from fstcore.arrays import Array, frozen, highest_usual, owners, stable_order, starts_of
 from fstcore.backend import Batch, BestPaths, LabelSets
 from fstcore.fst import Fst
+from fstcore_cpu.lattices.graph import KEPT, Lattices, Room
 from fstcore_cpu.steps import Sets, unsigned
 from fstcore_cpu.sweep.graph import Graph
 from fstcore_cpu.sweep.layout import arc_layout
@@ -21,6 +24,10 @@ from fstcore_cpu.workers import Worker, Workers
 # The highest usual cost is at most 2 ** this many units, which leaves room for a state to fall behind.
 _COST_BITS = {np.uint16: 13, np.uint32: 24}
 
+#: Takes a thread's lattices, their inputs, and the cost up to which each has every path. Returns how much
+#: further each must reach, which is 0 where it has been used, and inf where that is not known.
+Finish = Callable[[Room, Lattices, Array, Array], Array]
+
 
 class _Rounded(NamedTuple):
     """What the kernels need for one table of label sets, in one type of integer."""
@@ -30,13 +37,14 @@ class _Rounded(NamedTuple):
     sets: Sets
     exact_sets: Sets
     exact: Exact
+    entry: Array  # the original of each entry
 
 
 class Lanes:
     """The machine's own graph, or its shared columns, arranged for lanes."""
 
-    def __init__(self, fst: Fst, graph: Graph, shared: Shared | None, workers: Workers) -> None:
-        self.fst, self.shared, self.workers = fst, shared, workers
+    def __init__(self, fst: Fst, graph: Graph, shared: Shared | None, workers: Workers, rank: Array) -> None:
+        self.fst, self.shared, self.workers, self._epsilon_rank = fst, shared, workers, rank
         if shared is None:
             shift = fst.least_cost if fst.least_cost < np.inf else 0.0
             weight = fst.cost.astype(np.float64)
@@ -60,21 +68,12 @@ class Lanes:
 
     def viterbi(self, batch: Batch, width: int, dtype: Any, work: float) -> BestPaths:
         """Return best paths, with the cost UNDECIDED for the inputs that the bounds do not settle."""
-        paths, rows = BestPaths.blank(len(batch)), int(self._piece_row[-1])
+        paths, firsts = BestPaths.blank(len(batch)), np.zeros(len(batch), np.int64)
         paths.costs[:] = UNDECIDED
-        unit, graph, sets, exact_sets, exact = self._round(batch.sets, dtype)
-        never, firsts = int(np.iinfo(dtype).max), np.zeros(len(batch), np.int64)
+        _, graph, _, exact_sets, exact, _ = self._round(batch.sets, dtype)
 
-        def decode(worker: Worker, tile: Tile) -> None:
+        def decode(worker: Worker, tile: Tile, bounds: Bounds) -> None:
             height = len(tile.rows)
-            values, least = (
-                worker.array("values", (height, rows, width), dtype),
-                np.empty((height, width), dtype),
-            )
-            bounds = Bounds(values, least, self._piece_row, self.fst.num_states, unit, never)
-            sweep_bounds(graph, sets, tile, bounds, blank_block(worker, width, dtype, never), worker.stop)
-            if worker.stop[0]:
-                return
             arcs = np.empty(tile.rows.size * min(len(graph.epsilons) + 1, 8), np.int64)
             found = Found(paths.costs, paths.reached, firsts, arcs)
             find_paths(graph, exact, exact_sets, tile, bounds, self._scratch(worker, height), found)
@@ -84,23 +83,87 @@ class Lanes:
             for i, first, last in zip(inputs.tolist(), *spans, strict=True):
                 paths.arcs[i] = arcs[first:last]
 
-        column_bytes = rows * width * np.dtype(dtype).itemsize
-        self.workers.run(decode, lay_out(batch, width, column_bytes, self.workers.count_for(work)), work)
+        self._sweep(batch, width, dtype, work, decode)
         return paths
+
+    def lattices(
+        self, batch: Batch, width: int, dtype: Any, work: float, beam: float, finish: Finish
+    ) -> None:
+        """Give `finish` the lattices of the paths near each input's best, until it finds them wide enough."""
+        from fstcore_cpu.sweep.viterbi.marking import REQUEST, Original, Swept, mark_lattices
+
+        unit, graph, _, exact_sets, exact, entry = self._round(batch.sets, dtype)
+        original = Original(Sets.of(batch.sets), entry, self.fst.olabel, self.fst.final_states, *self._ranks)
+
+        def mark(worker: Worker, tile: Tile, bounds: Bounds) -> None:
+            room, (ends, lanes) = Room(worker), np.nonzero(tile.ending >= 0)
+            inputs, requests = tile.ending[ends, lanes], np.zeros(len(ends), REQUEST)
+            requests["length"], requests["lane"] = batch.lengths[inputs], lanes
+            requests["top"], requests["beam"] = (
+                ends - requests["length"],
+                beam + 2 * unit * (requests["length"] + 2),
+            )
+            swept = Swept(
+                graph, exact, exact_sets, tile.rows, bounds, worker.array("base", len(tile.rows), float)
+            )
+            while len(inputs) and not worker.stop[0]:
+                met, kept = room.met(1), room.lattices(len(inputs))
+                done = mark_lattices(
+                    swept, original, requests, met, worker.array("marked", len(met.nodes) + 2, np.int64), kept
+                )
+                if not done or room.tally["short_of"][0] != KEPT:
+                    room.grow()
+                again = np.ones(len(inputs), bool)
+                if done:
+                    lacking = finish(room, kept, inputs[:done], requests["complete_to"][:done])
+                    beams, again[:done] = requests["beam"][:done], lacking > 0
+                    beams += np.minimum(lacking + 1e-6, 1.5 * beams + 1)
+                inputs, requests = inputs[again], requests[again]
+
+        self._sweep(batch, width, dtype, work, mark)
+
+    def _sweep(
+        self, batch: Batch, width: int, dtype: Any, work: float, read: Callable[[Worker, Tile, Bounds], None]
+    ) -> None:
+        (unit, graph, sets, *_), rows, never = (
+            self._round(batch.sets, dtype),
+            int(self._piece_row[-1]),
+            int(np.iinfo(dtype).max),
+        )
+
+        def sweep(worker: Worker, tile: Tile) -> None:
+            values, least = (
+                worker.array("values", (len(tile.rows), rows, width), dtype),
+                np.empty(tile.rows.shape, dtype),
+            )
+            bounds = Bounds(values, least, self._piece_row, self.fst.num_states, unit, never)
+            sweep_bounds(graph, sets, tile, bounds, blank_block(worker, width, dtype, never), worker.stop)
+            if not worker.stop[0]:
+                read(worker, tile, bounds)
+
+        column_bytes = rows * width * np.dtype(dtype).itemsize
+        self.workers.run(sweep, lay_out(batch, width, column_bytes, self.workers.count_for(work)), work)
+
+    @cached_property
+    def _ranks(self) -> tuple[Array, Array]:
+        """Each swept state's place in the order of the epsilons, and the state at each place."""
+        by_rank = self._layout.new_state[stable_order(self._epsilon_rank)]
+        return stable_order(by_rank), by_rank
 
     def _round(self, given: LabelSets, dtype: Any) -> _Rounded:
         known = self._rounded.setdefault(given, {})
         if dtype not in known:
             sets, own_entry = self._layout.sets(Sets.of(given) if self.shared is None else self.shared.sets)
-            exact = self._exact
+            exact, entry = self._exact, np.arange(len(sets.slot))[own_entry]
             if self.shared is not None:
+                entry = owners(self.shared.sets.starts)[own_entry]
                 exact = exact._replace(entry_arc=frozen(self.shared.first_arc[own_entry]))
             unit = 2.0 ** (math.frexp(max(self._usual, highest_usual(sets.weight)))[1] - _COST_BITS[dtype])
             if (unit, dtype) not in self._graphs:
                 graph = self._layout.graph
                 self._graphs[unit, dtype] = graph._replace(weight=in_units(graph.weight, unit, dtype))
             rounded = sets._replace(weight=in_units(sets.weight, unit, dtype))
-            known[dtype] = _Rounded(unit, self._graphs[unit, dtype], rounded, sets, exact)
+            known[dtype] = _Rounded(unit, self._graphs[unit, dtype], rounded, sets, exact, entry)
         return known[dtype]
 
     def _scratch(self, worker: Worker, height: int) -> Scratch:

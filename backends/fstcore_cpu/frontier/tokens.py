@@ -12,18 +12,23 @@ import numpy as np
 from fstcore.arrays import Array
 from fstcore.jit import inline
 from fstcore_cpu.frontier.index import Index
+from fstcore_cpu.heap import pop_least, push
 
-# For sums, `arc` and `previous` are unused.
-NODE = np.dtype([("cost", "f8"), ("state", "u4"), ("arc", "u4"), ("previous", "i8")], align=True)
+# For sums, `arc`, `previous` and `entry` are unused.
+NODE = np.dtype(
+    [("cost", "f8"), ("state", "u4"), ("arc", "u4"), ("previous", "i4"), ("entry", "i4")], align=True
+)
 EDGE = np.dtype([("source", "i8"), ("target", "i8"), ("entry", "i8"), ("arc", "i8")], align=True)
 # The newest position has the nodes first:count.
-TALLY = np.dtype([(name, "i8") for name in ("first", "count", "waiting", "edges", "written")], align=True)
+# Only those that cost at most `cutoff` go on. `width` is how far behind the best an arrival there was kept.
+_COUNTERS = [(name, "i8") for name in ("first", "count", "waiting", "edges", "written", "best")]
+TALLY = np.dtype([*_COUNTERS, ("cutoff", "f8"), ("width", "f8")], align=True)
 
 # In place of an edge's entry: an epsilon between components, one within a cycle, or an update of a closure.
 EPSILON, INSIDE, UPDATE = -1, -2, -3
 
 
-class Lattice(NamedTuple):
+class Tokens(NamedTuple):
     nodes: Array
     node_of: Array  # of each state. It is never cleared, and counts only if that node agrees.
     heap: Array  # rank << 32 | state, for nodes whose epsilons are still to be followed
@@ -43,32 +48,33 @@ def log_add(a: float, b: float) -> float:
 
 
 @inline
-def node_for(index: Index, lattice: Lattice, state: Any) -> int:
+def node_for(index: Index, tokens: Tokens, state: Any) -> int:
     """Return the state's node at the newest position. A new one is unreached, and waits for its epsilons."""
-    tally, number = lattice.tally[0], lattice.node_of[state]
-    if not (tally.first <= number < tally.count and lattice.nodes[np.uint64(number)].state == state):
-        number = lattice.node_of[state] = tally.count
+    tally, number = tokens.tally[0], tokens.node_of[state]
+    if not (tally.first <= number < tally.count and tokens.nodes[np.uint64(number)].state == state):
+        number = tokens.node_of[state] = tally.count
         tally.count += 1
-        node = lattice.nodes[np.uint64(number)]
+        node = tokens.nodes[np.uint64(number)]
         node.cost, node.state, node.arc, node.previous = np.inf, state, 0, -1
         about = index.states[state]
         if about.reading > about.first:
-            _push(lattice, (np.int64(about.rank) << 32) | np.int64(state))
+            push(tokens.heap, tally.waiting, (np.int64(about.rank) << 32) | np.int64(state))
+            tally.waiting += 1
     return number
 
 
 @inline
 def arrive(
-    index: Index, lattice: Lattice, source: int, state: Any, cost: float, arc: Any, entry: int, best: Any
+    index: Index, tokens: Tokens, source: int, state: Any, cost: float, arc: Any, entry: int, best: Any
 ) -> None:
     """Join the cost of one more way into a state."""
-    target = node_for(index, lattice, state)
-    node = lattice.nodes[np.uint64(target)]
+    target = node_for(index, tokens, state)
+    node = tokens.nodes[np.uint64(target)]
     if best is None:
         node.cost = log_add(node.cost, cost)
-        record(lattice, source, target, entry, arc)
+        record(tokens, source, target, entry, arc)
     elif cost < node.cost or (cost == node.cost and node.previous >= 0 and _precedes(index, arc, node.arc)):
-        node.cost, node.arc, node.previous = cost, arc, source
+        node.cost, node.arc, node.previous, node.entry = cost, arc, source, entry
 
 
 @inline
@@ -78,35 +84,17 @@ def _precedes(index: Index, arc: Any, other: Any) -> Any:
 
 
 @inline
-def record(lattice: Lattice, source: int, target: int, entry: int, arc: Any) -> None:
+def record(tokens: Tokens, source: int, target: int, entry: int, arc: Any) -> None:
     """Keep an edge if there is room. The tally goes on counting, so the caller sees how much it needs."""
-    tally = lattice.tally[0]
-    if tally.edges < len(lattice.edges):
-        edge = lattice.edges[tally.edges]
+    tally = tokens.tally[0]
+    if tally.edges < len(tokens.edges):
+        edge = tokens.edges[tally.edges]
         edge.source, edge.target, edge.entry, edge.arc = source, target, entry, arc
     tally.edges += 1
 
 
 @inline
-def _push(lattice: Lattice, key: Any) -> None:
-    heap, tally = lattice.heap, lattice.tally[0]
-    at = tally.waiting = tally.waiting + 1  # the root is heap[1]
-    while at > 1 and heap[np.uint64(at >> 1)] > key:
-        heap[np.uint64(at)] = heap[np.uint64(at >> 1)]
-        at >>= 1
-    heap[np.uint64(at)] = key
-
-
-@inline
-def pop(lattice: Lattice) -> Any:
+def pop(tokens: Tokens) -> Any:
     """Return the waiting state of lowest rank."""
-    heap, tally = lattice.heap, lattice.tally[0]
-    lowest, key, at = heap[1], heap[np.uint64(tally.waiting)], 1
-    size = tally.waiting = tally.waiting - 1
-    while 2 * at <= size:
-        child = 2 * at + (heap[np.uint64(2 * at + 1)] < heap[np.uint64(2 * at)])
-        if heap[np.uint64(child)] >= key:
-            break
-        heap[np.uint64(at)], at = heap[np.uint64(child)], child
-    heap[np.uint64(at)] = key
-    return np.uint32(lowest & 0xFFFFFFFF)
+    tokens.tally[0].waiting -= 1
+    return np.uint32(pop_least(tokens.heap, tokens.tally[0].waiting + 1) & 0xFFFFFFFF)

@@ -1,0 +1,135 @@
+"""Machines in a row, as a search reads them. One machine is a cascade too.
+
+A search state is a state of each machine, the symbol that each has been handed and not yet read, and the
+values of the flag diacritics' features. The machine furthest along that has a symbol moves: by an epsilon, a
+flag, a failure arc or an arc that reads the symbol. After the last symbol each machine in turn is handed the
+end of the input, which a final weight reads. That order is fixed, so each tuple of paths counts once.
+
+*Symbols* are numbered across the cascade, and the first machine's slots are the first of them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fstcore.arrays import Array, frozen
+from fstcore.errors import FstError
+from fstcore.fst import Fst
+from fstcore.symbols import IDENTITY, NO_SYMBOLS, UNKNOWN, Flag
+
+# In place of a slot: no arc reads this symbol, or only those for symbols outside the alphabet do.
+NO_SLOT, OUTSIDE = -1, -2
+# In place of what an arc writes: nothing, or the symbol that it read.
+NOTHING, COPY = -1, -2
+
+#: A name, if the machine that writes the symbol has a table, and its label there.
+Symbol = tuple[str | None, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    fst: Fst
+    writes: Array  # for each arc, the symbol that it hands on; in the last machine, its output label
+
+    @cached_property
+    def flags(self) -> dict[int, Flag]:
+        """The flag diacritics, by slot."""
+        flags = {} if self.fst.isymbols is None else self.fst.isymbols.flags
+        slots = self.fst.slots(np.array(list(flags), np.int64)).tolist()
+        return {slot: flag for slot, flag in zip(slots, flags.values(), strict=True) if slot >= 0}
+
+    @cached_property
+    def failure_slot(self) -> int:
+        labels, failure = self.fst.labels, self.fst.failure
+        return int(labels.searchsorted(failure)) if failure is not None and failure in labels else NO_SLOT
+
+    @cached_property
+    def outside_slots(self) -> list[int]:
+        """The slots of the identity symbol and of the unknown symbol."""
+        table = self.fst.isymbols or NO_SYMBOLS
+        return self.fst.slots(np.array([table.get(name, -1) for name in (IDENTITY, UNKNOWN)])).tolist()
+
+    @cached_property
+    def reads_nothing(self) -> Array:
+        """Whether each slot is epsilon, a flag or the failure label."""
+        free = self.fst.labels == 0
+        free[[*self.flags, *([self.failure_slot] if self.failure_slot >= 0 else [])]] = True
+        return free
+
+    def slots_of(self, symbols: Sequence[Symbol]) -> Array:
+        """Symbols match by name if both sides have tables, and by number otherwise."""
+        table, unknown = self.fst.isymbols, self.fst.text.unknown
+        labels = np.array(
+            [label if name is None or table is None else table.find(name) for name, label in symbols],
+            np.int64,
+        )
+        slots = self.fst.slots(labels)
+        if unknown is not None and table is not None:
+            slots[slots < 0] = self.fst.slots(np.array([table.find(unknown)]))[0]
+        if max(self.outside_slots) >= 0:
+            slots[labels < 0] = OUTSIDE
+        return slots
+
+
+class Cascade:
+    def __init__(self, machines: Sequence[Fst]) -> None:
+        self.machines = tuple(machines)
+        needs = ["cascades"] if len(machines) > 1 else []
+        #: The features that a backend needs for it. With none, it is one plain machine.
+        self.needs = tuple(dict.fromkeys([*needs, *(name for fst in machines for name in fst.special)]))
+        for number, fst in enumerate(machines[:-1], 1):
+            if fst.osymbols is not None and fst.osymbols.get(UNKNOWN, -1) in fst.olabel:
+                raise FstError(f"machine {number} writes {UNKNOWN}, which no later machine can be matched to")
+
+    @cached_property
+    def stages(self) -> list[Stage]:
+        stages, count = [], len(self.machines[0].labels)
+        for fst, used in zip(self.machines, [*self._handed_on, None], strict=True):
+            writes = fst.olabel.copy() if used is None else count + used.searchsorted(fst.olabel)
+            count += 0 if used is None else len(used)
+            writes[_writes_nothing(fst)] = NOTHING
+            if "identity symbols" in fst.special and fst.osymbols is not None:
+                writes[(fst.olabel == fst.osymbols.get(IDENTITY, -1)) & (fst.ilabel != 0)] = COPY
+            stages.append(Stage(fst, frozen(writes, np.int32)))
+        return stages
+
+    @cached_property
+    def symbols(self) -> list[Symbol]:
+        sides = [(self.machines[0].isymbols, self.machines[0].labels)]
+        sides += [(fst.osymbols, used) for fst, used in zip(self.machines, self._handed_on, strict=False)]
+        return [
+            (None if table is None else table.name(label), label)
+            for table, labels in sides
+            for label in labels.tolist()
+        ]
+
+    def slot_of(self, outside: Sequence[str] = ()) -> Array:
+        """Return each machine's slot for each symbol, and then for some more that an input holds."""
+        if not outside:
+            return self._slot_of
+        more = [stage.slots_of([(name, -1) for name in outside]) for stage in self.stages]
+        return frozen(np.hstack([self._slot_of, more]), np.int32)
+
+    @cached_property
+    def _slot_of(self) -> Array:
+        first = np.arange(len(self.machines[0].labels) + sum(map(len, self._handed_on)))
+        return frozen([first, *(stage.slots_of(self.symbols) for stage in self.stages[1:])], np.int32)
+
+    @cached_property
+    def _handed_on(self) -> list[Array]:
+        return [np.unique(fst.olabel) for fst in self.machines[:-1]]
+
+
+def _writes_nothing(fst: Fst) -> Array:
+    """A flag is not printed, nor is the failure symbol where a failure arc writes it."""
+    silent = fst.olabel == 0
+    if fst.osymbols is not None and fst.osymbols.flags:
+        silent |= np.isin(fst.olabel, list(fst.osymbols.flags))
+    if fst.failure:
+        inputs, outputs = fst.isymbols, fst.osymbols
+        own = outputs.find(inputs.name(fst.failure)) if inputs and outputs else fst.failure
+        arcs = fst.arcs_reading(fst.failure)
+        silent[arcs] |= fst.olabel[arcs] == own
+    return silent

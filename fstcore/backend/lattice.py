@@ -1,0 +1,133 @@
+"""What a search leaves of one input, and the lists of paths that are drawn from it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from fstcore.arrays import Array, owners, starts_of
+from fstcore.errors import FstError
+from fstcore.limits import MAX_LINKS
+
+#: `arc` counts through the machines of a cascade. A final weight has FINAL - its state, counted likewise.
+#: `entry` is the entry of the input that the link reads. An `olabel` of -1 - s is a copy of the symbol s.
+LINK = np.dtype([("cost", "f8"), ("source", "i4"), ("arc", "i4"), ("entry", "i4"), ("olabel", "i4")])
+NO_ARC, FINAL = -1, -2
+# In place of an entry: the link reads a symbol that was handed to its machine, or it reads nothing.
+HANDED, EPSILON = -1, -2
+
+
+class Lattice(NamedTuple):
+    """Paths lead from node 0, which no link enters, to the last node. With no path there are no nodes.
+
+    Node q is entered by links[starts[q]:starts[q + 1]]. A link's whole cost is its own and its entry's.
+    """
+
+    starts: Array
+    links: Array
+    cost: float  # of the best path: inf if there is none, and -inf after a negative cycle
+    reached: int
+
+    @classmethod
+    def without_path(cls, reached: int) -> "Lattice":
+        return cls(np.zeros(1, np.int64), np.zeros(0, LINK), np.inf, reached)
+
+    def whole_costs(self, entry_costs: Array) -> Array:
+        costs, reads = self.links["cost"].copy(), self.links["entry"] >= 0
+        costs[reads] += entry_costs[self.links["entry"][reads]]
+        return costs
+
+    def keeping(self, kept: Array) -> "Lattice":
+        """Return the lattice of some of the links, without the nodes that they leave alone."""
+        links, target = self.links[kept], owners(self.starts)[kept]
+        used = np.zeros(len(self.starts) - 1, bool)
+        used[links["source"]] = used[target] = True
+        links["source"] = (used.cumsum() - 1)[links["source"]]
+        return self._replace(starts=starts_of(np.bincount(target, minlength=len(used))[used]), links=links)
+
+
+class Spelling(NamedTuple):
+    """The text of each output label, with its separator: text[starts[k]:starts[k + 1]] for labels[k]."""
+
+    labels: Array  # in increasing order
+    starts: Array
+    text: Array
+
+    def of(self, label: int) -> bytes:
+        at = self.labels.searchsorted(label)
+        return self.text[self.starts[at] : self.starts[at + 1]].tobytes() if label else b""
+
+
+class Wanted(NamedTuple):
+    """Which paths to list for each input."""
+
+    n: int
+    spelling: Spelling | None = None  # if given, list only the best path of each text
+    summed: bool = False  # give each text the total of its paths
+    n_if_cyclic: int = 0  # in place of n for a lattice with a cycle, if not 0
+
+
+class PathLists(NamedTuple):
+    """Input i has `counts[i]` paths from number `firsts[i]`, best first. Costs leave out the sets' shifts."""
+
+    costs: Array  # of each input's best path
+    reached: Array
+    firsts: Array
+    counts: Array
+    path_costs: Array
+    arc_starts: Array  # path p has arcs[arc_starts[p]:arc_starts[p + 1]], which are the first machine's
+    arcs: Array
+    label_starts: Array
+    olabels: Array  # without epsilons
+
+    @classmethod
+    def of_one(
+        cls, cost: float, reached: int, paths: Sequence[tuple[float, Array, Array]] = ()
+    ) -> "PathLists":
+        """Make the list of one input from the cost, the arcs and the output labels of each path."""
+        costs, arcs, olabels = zip(*paths, strict=True) if paths else ((), (), ())
+        head = np.array([cost]), np.array([reached]), np.zeros(1, np.int64), np.array([len(paths)])
+        flat = [
+            (starts_of(list(map(len, part))), np.concatenate([np.zeros(0, np.int32), *part]))
+            for part in (arcs, olabels)
+        ]
+        return cls(*head, np.array(costs, np.float64), *flat[0], *flat[1])
+
+    @classmethod
+    def joined(cls, size: int, parts: Sequence[tuple[Array | slice, "PathLists"]]) -> "PathLists":
+        """Put together the lists of some inputs each. A later part takes the place of an earlier one."""
+        heads = [np.empty(size), *(np.empty(size, np.int64) for _ in range(3))]
+        done = 0
+        for inputs, part in parts:
+            for head, values in zip(
+                heads, (part.costs, part.reached, part.firsts + done, part.counts), strict=True
+            ):
+                head[inputs] = values
+            done += len(part.path_costs)
+        if len(parts) == 1:
+            return cls._make([*heads, *parts[0][1][4:]])
+
+        def whole(name: str) -> Array:
+            return np.concatenate([getattr(part, name) for _, part in parts])
+
+        def starts(name: str) -> Array:
+            return starts_of(np.concatenate([np.diff(getattr(part, name)) for _, part in parts]))
+
+        rest = (
+            whole("path_costs"),
+            starts("arc_starts"),
+            whole("arcs"),
+            starts("label_starts"),
+            whole("olabels"),
+        )
+        return cls._make([*heads, *rest])
+
+
+class TooManyLinks(FstError):
+    pass
+
+
+def refuse_size() -> NoReturn:
+    raise TooManyLinks(
+        f"the search of one input passes the limit of {MAX_LINKS:,} links; narrow it with --beam, or beam="
+    )

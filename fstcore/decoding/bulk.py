@@ -1,0 +1,135 @@
+"""Labelling many lines at once. A line that needs more than a look-up goes through `Tokenizer.encode`."""
+
+import sys
+from functools import cached_property
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from fstcore.arrays import Array, owners, ranges, starts_of
+from fstcore.decoding.tokens import Tokenizer
+from fstcore.jit import compiled_late
+
+# Fewer characters than this are not worth a table, and words are not worth importing Numba for.
+_WORTH_A_TABLE = 4000
+_LOOK_AGAIN = -2
+
+
+class _Vocabulary(NamedTuple):
+    table: Array  # each place has 1 + a word's number, or 0, below the high half of its hash
+    starts: Array
+    text: Array
+    labels: Array
+
+
+class BulkTokenizer:
+    def __init__(self, tokenizer: Tokenizer) -> None:
+        self.tokenizer = tokenizer
+
+    def encode(self, lines: list[str]) -> tuple[Array, Array]:
+        """Return the offsets of the lines, and their labels end to end, without epsilons."""
+        tokenizer = self.tokenizer
+        if tokenizer.kind == "bytes" and tokenizer.plain_bytes:
+            data = [line.encode(errors="surrogatepass") for line in lines]
+            labels = np.frombuffer(b"".join(data), np.uint8).astype(np.int32)
+            labels[labels == 0] = -1
+            return starts_of(list(map(len, data))), labels
+        plain_table = tokenizer.symbols is not None and tokenizer.symbols.bare is None
+        if (
+            not plain_table
+            or tokenizer.kind not in ("chars", "words")
+            or sum(map(len, lines)) < _WORTH_A_TABLE
+        ):
+            return self._one_by_one(lines)
+        if tokenizer.kind == "words" and "numba" not in sys.modules:
+            return self._one_by_one(lines)
+        starts, labels = self._characters(lines) if tokenizer.kind == "chars" else self._words(lines)
+        if not (doubtful := labels == _LOOK_AGAIN).any():
+            return starts, labels
+        again = np.unique(owners(starts)[doubtful])
+        own_starts, own = self._one_by_one([lines[index] for index in again.tolist()])
+        first, last = starts[:-1].copy(), starts[1:].copy()
+        first[again], last[again] = len(labels) + own_starts[:-1], len(labels) + own_starts[1:]
+        return starts_of(last - first), np.append(labels, own)[ranges(first, last)]
+
+    def _one_by_one(self, lines: list[str]) -> tuple[Array, Array]:
+        encoded = list(map(self.tokenizer.steps, lines))
+        starts = starts_of(list(map(len, encoded)))
+        return starts, np.fromiter(chain.from_iterable(encoded), np.int32, int(starts[-1]))
+
+    def _characters(self, lines: list[str]) -> tuple[Array, Array]:
+        points = np.frombuffer("".join(lines).encode("utf-32-le", "surrogatepass"), "<i4")
+        return starts_of(list(map(len, lines))), self._by_code_point.take(points, mode="clip")
+
+    @cached_property
+    def _by_code_point(self) -> Array:
+        known = self.tokenizer.known
+        single = {ord(symbol): label for symbol, label in known.items() if len(symbol) == 1 and label}
+        table = np.full(max(single, default=0) + 2, _LOOK_AGAIN, np.int32)
+        table[list(single)] = list(single.values())
+        table[[ord(s[0]) for s, label in known.items() if len(s) > 1 and label and ord(s[0]) in single]] = (
+            _LOOK_AGAIN
+        )
+        return table
+
+    def _words(self, lines: list[str]) -> tuple[Array, Array]:
+        text = np.frombuffer(("\n".join(lines) + "\n").encode(errors="surrogatepass"), np.uint8)
+        starts, labels = np.zeros(len(lines) + 1, np.int64), np.empty(len(text) // 2, np.int32)
+        if not compiled_late(_look_up)(text, self._vocabulary, False, starts, labels):
+            return self._one_by_one(lines)
+        return starts, labels[: starts[-1]]
+
+    @cached_property
+    def _vocabulary(self) -> _Vocabulary:
+        known = {word: label for word, label in self.tokenizer.known.items() if word.split() == [word]}
+        words = [word.encode(errors="surrogatepass") + b"\n" for word in known]
+        text, labels = np.frombuffer(b"".join(words), np.uint8), np.array(list(known.values()), np.int32)
+        table = np.zeros(2 << len(words).bit_length(), np.int64)
+        vocabulary = _Vocabulary(table, starts_of(list(map(len, words))), text, labels)
+        compiled_late(_look_up)(text, vocabulary, True, np.zeros(len(words) + 1, np.int64), labels.copy())
+        return vocabulary
+
+
+def _look_up(text: Array, vocabulary: _Vocabulary, adding: bool, starts: Array, labels: Array) -> bool:
+    """Label the words between ASCII blanks, or else add each to the table.
+
+    Fail if a line holds a line feed.
+    """
+    table, at, line, count = vocabulary.table, np.uint64(0), 0, 0
+    one, mask = np.uint64(1), np.uint64(len(table) - 1)
+    while at < len(text):
+        if text[at] == 10:
+            if line + 1 == len(starts):
+                return False
+            starts[line + 1], line = count, line + 1
+        if text[at] == 10 or text[at] == 32:
+            at += one
+            continue
+        first, mixed, plain = at, np.uint64(0), True
+        while text[at] != 10 and text[at] != 32:
+            mixed, plain = (
+                (mixed << np.uint64(5)) + mixed + np.uint64(text[at]),
+                plain & (32 < text[at] < 127),
+            )
+            at += one
+        mixed *= np.uint64(0x9E3779B97F4A7C15)
+        place, mark, label = (
+            mixed >> np.uint64(32) & mask,
+            np.int64(mixed >> np.uint64(8) & np.uint64(0x7FFFFFFF)),
+            -1 if plain else _LOOK_AGAIN,
+        )
+        while table[place]:
+            word = (table[place] & 0xFFFFFFFF) - 1
+            if table[place] >> 32 == mark and not adding:
+                k, other = first, np.uint64(vocabulary.starts[word])
+                while k < at and text[k] == vocabulary.text[other]:
+                    k, other = k + one, other + one
+                if k == at and vocabulary.text[other] == 10:
+                    label = vocabulary.labels[word]
+                    break
+            place = (place + one) & mask
+        if adding:
+            table[place] = mark << 32 | (line + 1)
+        labels[count], count = label, count + (label != 0)
+    return True
