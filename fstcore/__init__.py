@@ -5,6 +5,7 @@ from types import ModuleType
 
 from fstcore import moved
 from fstcore.building import build
+from fstcore.building.ctc import ctc_graph, ctc_transcript
 from fstcore.decoding.decoder import Decoder
 from fstcore.decoding.emissions import ConfusionNetwork, Emissions
 from fstcore.decoding.results import Counts, Path, Word
@@ -37,6 +38,8 @@ __all__ = [
     "Word",
     "build",
     "compose",
+    "ctc_graph",
+    "ctc_transcript",
     "invert",
     "read",
     "read_lines",

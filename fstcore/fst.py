@@ -1,5 +1,6 @@
 """The transducer: the paper's CSR/COO arrays, checked once and never changed."""
 
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -184,6 +185,15 @@ class Fst:
         }
         return tuple(name for name, present in has.items() if present)
 
+    @cached_property
+    def checksum(self) -> int:
+        """The CRC-32 of the arrays. A native file has it ready."""
+        total = 0
+        for name in ARRAY_TYPES:
+            for _, piece in chunks(getattr(self, name)):
+                total = zlib.crc32(piece.data, total)
+        return total
+
     def arcs_reading(self, label: int) -> slice:
         first, last = self.offsets[self.labels.searchsorted([label, label + 1])].tolist()
         return slice(first, last)
@@ -195,6 +205,9 @@ class Fst:
     def with_text(self, text: TextRules) -> "Fst":
         """Return the machine with other rules for text. Unlike `replace`, this checks nothing again."""
         return self._unchecked(text=text)
+
+    def with_speech(self, speech: SpeechRules) -> "Fst":
+        return self._unchecked(speech=speech)
 
     def with_costs(self, cost: ArrayLike) -> "Fst":
         """Return the machine with other costs on its arcs. Unlike `replace`, this checks only those."""
@@ -213,6 +226,8 @@ class Fst:
     def _unchecked(self, **changes: Any) -> "Fst":
         other = object.__new__(Fst)
         vars(other).update(vars(self), **changes)
+        if not ARRAY_TYPES.keys().isdisjoint(changes):
+            vars(other).pop("checksum", None)
         return other
 
     def with_labels(self, ilabel: Array, olabel: Array) -> "Fst":

@@ -106,6 +106,12 @@ class SymbolTable(Mapping[str, int]):
         label = self._normalised.get(symbol, -1)
         return self._spelled.get(folded(symbol), -1) if label < 0 and self.bare is not None else label
 
+    def extended(self, symbols: Iterable[str]) -> "SymbolTable":
+        """Return the table with new labels for those of these symbols that it lacks."""
+        new = (symbol for symbol in dict.fromkeys(symbols) if symbol not in self._labels)
+        numbered = ((symbol, label) for label, symbol in enumerate(new, max(self.values(), default=0) + 1))
+        return SymbolTable([*self.items(), *numbered], self.bare)
+
     def spelling(self, symbol: str) -> str:
         """Return a symbol as a Carmel file has it."""
         return symbol if symbol in (self.bare or ()) else in_quotes(symbol)

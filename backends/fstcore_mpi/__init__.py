@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from fstcore.arrays import Array, release
 from fstcore.backend import (
@@ -30,7 +31,7 @@ from fstcore.backend import (
     Wanted,
 )
 from fstcore.backend.launcher import launched_as
-from fstcore.backend.registry import available_backend, check_options
+from fstcore.backend.registry import available_backend, check_options, name_of
 from fstcore.errors import BackendError
 from fstcore.fst import Fst
 
@@ -46,6 +47,7 @@ class MpiBackend(Backend):
     supports = frozenset(ALGORITHMS + FEATURES)
     distributed = True
     parts: Backend
+    _own: tuple[Backend, dict[str, Any]] | None = None
 
     def __init__(
         self,
@@ -63,12 +65,15 @@ class MpiBackend(Backend):
         from fstcore_mpi.team import team_of
 
         super().__init__(fst, epsilons, threads)
-        self.team = self._ranks = team = team_of(comm) if comm is not None else self.default_team()
+        self.team = team = team_of(comm) if comm is not None else self.default_team()
         self._lock = threading.Lock()
+        self._checksums: WeakKeyDictionary[LabelSets, int] = WeakKeyDictionary()
         with team.together():
             if split not in ("auto", "arcs", "inputs"):
                 raise BackendError(f'split={split!r} is not "auto", "arcs" or "inputs"')
-            self._check_same("model and split", (fst.num_states, fst.num_arcs, split, least_split))
+            team.check_same("model", (fst.num_states, fst.num_arcs))
+            common = sorted((name, value) for name, value in options.items() if name != "device")
+            team.check_same("options", (split, least_split, name_of(local), common))
             plain = local == "cpu" and not options
             if split == "auto":
                 splits = plain and not fst.special and team.size > 1 and not fst.num_epsilons
@@ -86,7 +91,9 @@ class MpiBackend(Backend):
                     raise BackendError("the local backend must run in one process, as cpu does")
                 options = chosen.options_for_rank(team.local_rank) | options
                 check_options(local, options)
-                self.parts = ByInputs(chosen(fst, epsilons, threads or team.threads, **options), team)
+                local_backend = chosen(fst, epsilons, threads or team.threads, **options)
+                self.parts = ByInputs(local_backend, team)
+                self._own = local_backend, {"backend": local, "threads": threads or team.threads, **options}
         self.supports, self.refusals = self.parts.supports, self.parts.refusals
         self.pruning = self.parts.pruning
 
@@ -113,6 +120,9 @@ class MpiBackend(Backend):
         if team.size == 1 < launched_as()[1]:
             raise BackendError("this mpirun belongs to another MPI than the one that mpi4py loaded")
         return team
+
+    def on_this_rank(self) -> tuple[Backend, dict[str, Any]] | None:
+        return self._own
 
     def viterbi(self, batch: Batch) -> BestPaths:
         with self._collective(batch):
@@ -155,13 +165,19 @@ class MpiBackend(Backend):
     @contextmanager
     def _collective(self, batch: Batch) -> Iterator[None]:
         with self._lock, self.team.together():
-            sizes = len(batch.sets.slot), zlib.crc32(batch.starts.data), zlib.crc32(batch.rows.data)
-            self._check_same("inputs", sizes)
+            sizes = (
+                len(batch.sets.slot),
+                zlib.crc32(batch.starts.data),
+                zlib.crc32(batch.rows.data),
+                self._checksum(batch.sets),
+            )
+            self.team.check_same("inputs", sizes)
             yield
 
-    def _check_same(self, what: str, summary: object) -> None:
-        if len(set(self._ranks.gather(summary))) > 1:
-            raise BackendError(f"calls are collective, so every rank must give the same {what}")
+    def _checksum(self, sets: LabelSets) -> int:
+        if sets not in self._checksums:
+            self._checksums[sets] = zlib.crc32(sets.shift.data, zlib.crc32(sets.cost.data))
+        return self._checksums[sets]
 
 
 def _is_too_large(fst: Fst) -> bool:

@@ -6,6 +6,7 @@ That meets whatever round the others reach next, so none is left waiting.
 """
 
 import atexit
+import hashlib
 import os
 import pickle
 import sys
@@ -29,7 +30,7 @@ T = TypeVar("T")
 _SPIN_SECONDS, _LONGEST_SLEEP = 0.01, 0.02
 
 # What a round is for. A reduction gives its number of bytes.
-_GATHER, _END, _FAIL = -1, -2, -3
+_GATHER, _END, _FAIL, _SCATTER, _COLLECT, _CHECK = range(-1, -7, -1)
 
 _teams: list[tuple[Any, "MpiTeam"]] = []
 
@@ -38,7 +39,9 @@ class MpiTeam(Team):
     def __init__(self, comm: Any) -> None:
         self.comm, self.rank, self.size = comm.Dup(), comm.rank, comm.size
         self._shared_error: BaseException | None = None
-        self._broken = False
+        self._broken = self._interrupted = False
+        #: The seconds that this rank has spent waiting for messages.
+        self.waited = 0.0
         node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
         own = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
         #: This rank's number on its node, and its fair share of the cores that it may run on.
@@ -54,11 +57,56 @@ class MpiTeam(Team):
     def broadcast(self, value: T) -> T:
         return self.gather(value if self.rank == 0 else None)[0]  # type: ignore[return-value]
 
+    def scatter(self, values: Sequence[T]) -> T:
+        parts = [pickle.dumps(each, pickle.HIGHEST_PROTOCOL) for each in values] if self.rank == 0 else []
+        sizes, size = np.array(list(map(len, parts)), np.int64), np.empty(1, np.int64)
+        self._round(_SCATTER)
+        self.wait(self.comm.Iscatter(sizes if parts else None, size))
+        own, sent = np.empty(size[0], np.uint8), [b"".join(parts), (sizes, starts_of(sizes)[:-1]), MPI.BYTE]
+        self.wait(self.comm.Iscatterv(sent if parts else None, [own, MPI.BYTE]))
+        return pickle.loads(own.data)
+
+    def collect(self, value: T) -> list[T]:
+        data = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        sizes = self._round(_COLLECT, len(data))
+        starts = starts_of(sizes)
+        everything = np.empty(starts[-1] if self.rank == 0 else 0, np.uint8)
+        received = [everything, (sizes, starts[:-1]), MPI.BYTE] if self.rank == 0 else None
+        self.wait(self.comm.Igatherv([data, MPI.BYTE], received))
+        return [pickle.loads(part.data) for part in np.split(everything, starts[1:-1])] if received else []
+
+    def check_same(self, what: str, summary: object) -> None:
+        digests = self._round(_CHECK, int.from_bytes(hashlib.sha256(ascii(summary).encode()).digest()[:7]))
+        if (differs := digests != digests[0]).any():
+            self._shared_error = BackendError(
+                f"rank {differs.argmax()} and rank 0 differ, but calls are collective, so every rank "
+                f"must give the same {what}"
+            )
+            raise self._shared_error
+
+    def begin(self, size: int) -> None:
+        """Agree that all ranks are about to make the same run of messages on `comm`, and see any that
+        failed.
+        """
+        self._round(size)
+
+    def wait(self, request: Any, may_be_long: bool = False) -> None:
+        """After an interrupt here, no later message can be matched."""
+        began, was_broken = time.perf_counter(), self._broken
+        self._broken = self._interrupted = True
+        while not request.Test():
+            if (waited := time.perf_counter() - began) > _SPIN_SECONDS and may_be_long:
+                time.sleep(min(waited / 50, _LONGEST_SLEEP))
+            elif hasattr(os, "sched_yield"):
+                os.sched_yield()
+        self._broken, self._interrupted = was_broken, False
+        self.waited += time.perf_counter() - began
+
     def reduce(self, values: Array, operation: Any = MPI.SUM) -> None:
         """Join an array of the same size from each rank, in place."""
         self._round(values.nbytes)
         for first in range(0, len(values), 16 * CHUNK):
-            _wait(self.comm.Iallreduce(MPI.IN_PLACE, values[first : first + 16 * CHUNK], operation))
+            self.wait(self.comm.Iallreduce(MPI.IN_PLACE, values[first : first + 16 * CHUNK], operation))
 
     def shares(self, work: Sequence[int] | Array) -> list[Array]:
         """Deal items out to the ranks, heaviest first, to and fro."""
@@ -80,11 +128,16 @@ class MpiTeam(Team):
         except BaseException as error:
             if error is self._shared_error or self._broken or self.size == 1:
                 raise
+            if isinstance(error, KeyboardInterrupt):  # the others may be far from their next round
+                self._broken = self._interrupted = True
+                raise
             self._fail(error)
         self._round(_END)
 
     def leave(self) -> None:
         """Tell any rank that is still working that this one has gone."""
+        if self._interrupted:
+            MPI.COMM_WORLD.Abort(1)
         if not self._broken and not MPI.Is_finalized():
             with suppress(_Left):
                 self._fail(_Left(f"rank {self.rank} has ended, but the others have more to do"))
@@ -109,7 +162,7 @@ class MpiTeam(Team):
             raise BackendError("another rank has ended, so this one cannot go on")
         said = np.empty((self.size, 2), np.int64)
         self._broken = True  # until the round is over: after an interrupt in it, no other can be matched
-        _wait(self.comm.Iallgather(np.array([purpose, size], np.int64), said), may_be_long=True)
+        self.wait(self.comm.Iallgather(np.array([purpose, size], np.int64), said), may_be_long=True)
         purposes, sizes, errors = said[:, 0].tolist(), said[:, 1].copy(), []
         if _FAIL in purposes:
             errors = self._unpickled(error, sizes * (said[:, 0] == _FAIL))
@@ -125,21 +178,12 @@ class MpiTeam(Team):
     def _unpickled(self, data: bytes, sizes: Array) -> list[Any]:
         starts = starts_of(sizes)
         everything = np.empty(starts[-1], np.uint8)
-        _wait(self.comm.Iallgatherv([data, MPI.BYTE], [everything, (sizes, starts[:-1]), MPI.BYTE]))
+        self.wait(self.comm.Iallgatherv([data, MPI.BYTE], [everything, (sizes, starts[:-1]), MPI.BYTE]))
         return [pickle.loads(part.data) for part in np.split(everything, starts[1:-1]) if len(part)]
 
 
 class _Left(BackendError):
     pass
-
-
-def _wait(request: Any, may_be_long: bool = False) -> None:
-    began = time.perf_counter()
-    while not request.Test():
-        if (waited := time.perf_counter() - began) > _SPIN_SECONDS and may_be_long:
-            time.sleep(min(waited / 50, _LONGEST_SLEEP))
-        elif hasattr(os, "sched_yield"):
-            os.sched_yield()
 
 
 def team_of(comm: Any | None) -> MpiTeam:

@@ -120,6 +120,17 @@ class Team:
         """Return the value that rank 0 gave."""
         return value
 
+    def scatter(self, values: Sequence[T]) -> T:
+        """Return this rank's among the values that rank 0 gave."""
+        return values[0]
+
+    def collect(self, value: T) -> list[T]:
+        """Return every rank's value on rank 0, and nothing on the others."""
+        return [value]
+
+    def check_same(self, what: str, summary: object) -> None:
+        """Raise BackendError on every rank unless all gave equal summaries."""
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """Run a block on every rank. If it fails on one rank, it fails on all."""
@@ -166,6 +177,10 @@ class Backend:
     def options_for_rank(cls, local_rank: int) -> dict[str, Any]:
         """Return the options that set this MPI rank apart from the others on its node, such as a device."""
         return {}
+
+    def on_this_rank(self) -> "tuple[Backend, dict[str, Any]] | None":
+        """If ranks only share out the inputs, return this one's own backend and the keywords that make it."""
+        return None
 
     def sets_on_device(self, arrays: list[Any], factors: list[float]) -> DeviceSets | None:
         """Return a row for each frame of some device arrays, or None to have them copied to the host.

@@ -13,12 +13,29 @@ from typing import NoReturn
 import click
 
 from fstcore import __version__
-from fstcore.backend.launcher import launched_as
+from fstcore.backend.launcher import ignore_launcher, launched_as
 from fstcore.backend.registry import plug_ins
 from fstcore.errors import FstError, printable
 
-_COMMANDS = ("decode", "score", "build", "train", "compose", "convert", "info", "draw", "backends", "demo")
+_COMMANDS = (
+    "decode",
+    "score",
+    "graph",
+    "build",
+    "train",
+    "compose",
+    "convert",
+    "info",
+    "draw",
+    "backends",
+    "demo",
+)
 _DISTRIBUTED = ("decode", "score", "train")
+
+# `run` acts on it, before anything is logged.
+_ALONE = click.Option(
+    ["--alone"], is_flag=True, expose_value=False, help="Under mpirun, be an ordinary process."
+)
 
 log = logging.getLogger("fstcore")
 
@@ -31,9 +48,14 @@ class _Commands(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name in _COMMANDS:
-            return importlib.import_module(f"fstcore.cli.{cmd_name}").command
-        point = plug_ins("fstcore.commands").get(cmd_name)
-        return None if point is None else point.load()
+            command = importlib.import_module(f"fstcore.cli.{cmd_name}").command
+        elif cmd_name in plug_ins("fstcore.commands"):
+            command = plug_ins("fstcore.commands")[cmd_name].load()
+        else:
+            return None
+        if _ALONE not in command.params:
+            command.params.append(_ALONE)
+        return command
 
 
 @click.group(
@@ -44,11 +66,15 @@ class _Commands(click.Group):
 def commands(context: click.Context) -> None:
     """Decode, train and compare weighted finite-state transducers."""
     if launched_as()[1] > 1 and context.invoked_subcommand not in _DISTRIBUTED:
-        raise FstError(f"{context.invoked_subcommand} runs as one process; start it without mpirun")
+        raise FstError(
+            f"{context.invoked_subcommand} runs as one process; start it without mpirun, or give --alone"
+        )
 
 
 def run(arguments: list[str] | None = None) -> int:
     """Run a command, and return its exit code. Under MPI all ranks meet an error, and one reports it."""
+    if "--alone" in (sys.argv[1:] if arguments is None else arguments):
+        ignore_launcher()
     handler = logging.StreamHandler() if launched_as()[0] == 0 else logging.NullHandler()
     handler.setFormatter(logging.Formatter("fstcore: %(message)s"))
     log.addHandler(handler)
@@ -75,7 +101,14 @@ def run(arguments: list[str] | None = None) -> int:
 def main() -> NoReturn:
     if hasattr(signal, "SIGPIPE"):
         signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # a closed pipe ends the run quietly
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so partial files are removed
+    if launched_as()[1] > 1 and "--alone" not in sys.argv:
+        # A rank that unwinds may wait for ever on one that does not. One that dies makes the launcher end
+        # all.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    else:
+        signal.signal(
+            signal.SIGTERM, lambda number, _: sys.exit(128 + number)
+        )  # so partial files are removed
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # nothing here calls BLAS

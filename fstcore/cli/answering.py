@@ -1,30 +1,42 @@
-"""What `decode` and `score` share: one answer for each input, streamed, and an account of the failures."""
+"""What `decode` and `score` share: one answer for each input, streamed and in order.
+
+Where MPI ranks share out the inputs, each answers and formats its own, and rank 0 only reads and writes.
+"""
 
 import json
 import logging
 import sys
-import unicodedata
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
 
 import click
-import numpy as np
 
-from fstcore.cli.inputs import input_batches
+from fstcore.cli.account import Account, Answer, Tally
+from fstcore.cli.inputs import Inputs, input_batches
 from fstcore.cli.options import Options, running
 from fstcore.decoding.decoder import Decoder
-from fstcore.errors import FstError, despite_cycles
+from fstcore.errors import despite_cycles
+from fstcore.formats import check_writable
+from fstcore.formats.archives import lattice_writer, packed_lattice
+from fstcore.formats.files import atomic_write
 from fstcore.progress import progress_bar
 
-#: The JSON fields of one input. A failure has a "reason" or an "error".
-Answer = dict[str, Any]
-
-_REPORTED = 10
-_TRIED = 20
+__all__ = ["Answer", "answer_all", "output_option", "strict_option"]
 
 log = logging.getLogger("fstcore")
 strict_option = click.option("--strict", is_flag=True, help="Exit with 1 if an input has no path.")
+output_option = click.option("-o", "--output", metavar="FILE", help="Write here, and not to standard output.")
+
+
+class _Answered(NamedTuple):
+    """What a rank made of some inputs."""
+
+    text: str
+    tally: Tally
+    lattices: list[tuple[str, bytes]]
+    warnings: list[str]
+    measured: Any
 
 
 def answer_all(
@@ -32,107 +44,88 @@ def answer_all(
     algorithm: str,
     answer: Callable[[Decoder, list[Any]], list[Answer]],
     plain: Callable[[Answer], str],
+    measure: Callable[[Decoder, list[Any], list[Answer]], Any] = lambda *_: None,
+    summarise: Callable[[list[Any]], None] = lambda _: None,
 ) -> int:
-    """Print the answer to each input, and return the exit code."""
-    with running(options) as (team, decoder, keywords):
-        decoder.require(algorithm)
-        account = _Account(decoder, keywords)
+    """Print the answer to each input, and return the exit code.
+
+    `measure` sees each batch where it is answered, and `summarise` all that it returned, at the end.
+    """
+    with running(options) as (team, whole, _), ExitStack() as files:
+        archive, leads = options.get("write_lattices"), team.rank == 0
+        whole.require(algorithm, *(["lattices"] if archive else []))
+        decoder = whole.on_this_rank()
+        shared_out = decoder is not whole and team.size > 1
+        account, measured, warned = Account(decoder, decoder.settings), [], set[str]()
+        write = files.enter_context(_printer(options["output"])) if leads else None
+        add_lattice = files.enter_context(lattice_writer(archive)) if leads and archive else None
         show = json.JSONEncoder(ensure_ascii=False).encode if options["as_json"] else plain
-        with progress_bar("decoding", None, " lines", team.rank == 0 and not sys.stdout.isatty()) as advance:
-            for items, names in input_batches(options, decoder, team):
-                answers = answer(decoder, items)
-                first = account.count + 1
-                account.add(items, answers)
-                if options["as_json"]:
-                    labels = [{} if name is None else {"name": name} for name in names] or [{}] * len(items)
-                    answers = [{"line": first + i, **labels[i], **each} for i, each in enumerate(answers)]
-                if team.rank == 0:
-                    sys.stdout.write("\n".join(map(show, answers)) + "\n")
-                    sys.stdout.flush()
-                advance(len(items))
-        account.sum_up()
-    return int(account.errors > 0 or (options["strict"] and account.no_path > 0))
 
-
-class _Account:
-    def __init__(self, decoder: Decoder, keywords: Options) -> None:
-        self.decoder, self.keywords = decoder, keywords
-        self.count = self.no_path = self.errors = 0
-        self._failed: list[str] = []
-        self._decoded_text = False
-        self._watch_form = decoder.fst.text.tokens == "bytes"
-
-    def add(self, items: list[Any], answers: list[Answer]) -> None:
-        for item, answer in zip(items, answers, strict=True):
-            self.count += 1
-            if self._watch_form and isinstance(item, str) and not unicodedata.is_normalized("NFC", item):
-                self._watch_form = False
-                log.warning(
-                    f"line {self.count} is not in Unicode form NFC, and its bytes are read as they are"
+        def answered(inputs: Inputs) -> _Answered:
+            with _warnings_of_other_ranks(shared_out and not leads) as warnings:
+                answers = answer(decoder, inputs.items)
+                lattices = _lattices(decoder, inputs, archive, options["lattice_beam"]) if archive else []
+            tally, more = account.tally(inputs, answers), measure(decoder, inputs.items, answers)
+            if options["as_json"]:
+                names = [{} if name is None else {"name": name} for name in inputs.names] or [{}] * len(
+                    answers
                 )
-            if answer["cost"] is not None:
-                self._decoded_text = self._decoded_text or len(item) > 0
-                continue
-            if "error" in answer:
-                self.errors += 1
-            else:
-                self.no_path += 1
-                if isinstance(item, str) and item and len(self._failed) < _TRIED:
-                    self._failed.append(item)
-                    answer["reason"] += self._other_form(item)
-            if self.errors + self.no_path <= _REPORTED:
-                log.warning(f"line {self.count}: {answer.get('error') or answer['reason']}")
+                answers = [{"line": inputs.first + i, **names[i], **each} for i, each in enumerate(answers)]
+            return _Answered("".join(f"{show(each)}\n" for each in answers), tally, lattices, warnings, more)
 
-    def sum_up(self) -> None:
-        for failures, what in (self.no_path, "no path"), (self.errors, "no answer"):
-            if failures:
-                more = "; --json gives every cause" if self.errors + self.no_path > _REPORTED else ""
-                log.warning(f"{failures} of {self.count} inputs had {what}{more}")
-        fst = self.decoder.fst
-        was_built = fst.text.tokens == "text" or (fst.channel is not None and fst.isymbols == fst.osymbols)
-        if self._failed and was_built and fst.text.unknown is None and not fst.num_epsilons:
-            log.warning("the model reads only words and pairs that it has seen; build it with --smoothing")
-        if self._failed and not self._decoded_text and (remedy := self._other_reading()):
-            log.warning(f"nothing decoded, but {remedy}")
-
-    def _other_reading(self) -> str | None:
-        fst, reader = self.decoder.fst, self.decoder.encoder.input_side.reader
-        numeric = all(word.isdecimal() for line in self._failed for word in line.split())
-        if reader.isymbols is not None or fst.text.tokens in ("bytes", "chars") or numeric:
-            kinds = (
-                ("bytes", "chars", "words")
-                if reader.isymbols is None
-                else ("words", "text", "chars", "bytes")
-            )
-            kind = next(filter(self._would_decode, kinds), None)
-            return kind and f"some lines would with --tokens {kind}"
-        # Words are numbered from 1 without gaps, and pynini numbers its own symbols from 0xF0000.
-        labels = reader.labels[(reader.labels > 0) & (reader.labels < 0xF0000)]
-        highest, table = (
-            int(labels.max(initial=0)),
-            "the model's labels are numbers; name them with --isymbols",
-        )
-        if highest < 256 and self._would_decode("bytes"):
-            return table if len(labels) == highest < 255 else "some lines would with --tokens bytes"
-        if highest > 2 * len(labels) and self._would_decode("chars"):
-            return f"{table}, or if they are code points give --tokens chars"
-        return table
-
-    def _would_decode(self, tokens: str) -> bool:
-        with suppress(FstError):
-            if tokens != self.decoder.fst.text.tokens:
-                return _any_path(Decoder(self.decoder.fst, tokens=tokens, **self.keywords), self._failed)
-        return False
-
-    def _other_form(self, line: str) -> str:
-        for form in ("NFC", "NFD"):
-            other = unicodedata.normalize(form, line)
-            if other != line and _any_path(self.decoder, [other]):
-                return f"; the model wants its accents in Unicode form {form}"
-        return ""
+        shows_progress = leads and (bool(options["output"]) or not sys.stdout.isatty())
+        with progress_bar("decoding", None, " lines", shows_progress) as advance:
+            for inputs in input_batches(options, decoder, team, shared_out=shared_out):
+                for part in team.collect(answered(inputs)) if shared_out else [answered(inputs)]:
+                    for warning in set(part.warnings) - warned:
+                        warned.add(warning)
+                        log.warning(warning)
+                    account.add(part.tally)
+                    measured.append(part.measured)
+                    if write is not None:
+                        write(part.text)
+                    for key, lattice in part.lattices if add_lattice else ():
+                        add_lattice(key, lattice)  # type: ignore[misc]
+                    advance(part.tally.count)
+        account.sum_up()
+        summarise(measured)
+    return int(account.total.errors > 0 or (options["strict"] and account.total.no_path > 0))
 
 
-def _any_path(decoder: Decoder, lines: list[str]) -> bool:
-    if "viterbi" in decoder.backend.supports:
-        return any(path.cost < np.inf for path in despite_cycles(decoder.viterbi, lines))
-    return None in decoder.reasons(lines)
+def _lattices(decoder: Decoder, inputs: Inputs, path: str, beam: float | None) -> list[tuple[str, bytes]]:
+    """An input without a name has its number as its key, padded so that keys sort in order."""
+    names = inputs.names or [None] * len(inputs.items)
+    keys = [name or f"{number:09d}" for number, name in enumerate(names, inputs.first)]
+    lattices = despite_cycles(decoder.lattice, inputs.items, beam)
+    return [(key, packed_lattice(fst, path)) for key, fst in zip(keys, lattices, strict=True)]
+
+
+@contextmanager
+def _printer(path: str | None) -> Iterator[Callable[[str], object]]:
+    def to_standard_output(text: str) -> None:
+        sys.stdout.write(text)
+        sys.stdout.flush()
+
+    if path is None or path == "-":
+        yield to_standard_output
+        return
+    check_writable(path, None, factors=False)
+    with atomic_write(path) as file:
+        yield lambda text: file.write(text.encode(errors="backslashreplace"))
+
+
+@contextmanager
+def _warnings_of_other_ranks(listening: bool) -> Iterator[list[str]]:
+    """Only rank 0 prints, so the others hand it what they would have said."""
+    warnings: list[str] = []
+
+    def note(record: logging.LogRecord) -> bool:
+        if listening and record.levelno >= logging.WARNING:
+            warnings.append(record.getMessage())
+        return True
+
+    log.addFilter(note)
+    try:
+        yield warnings
+    finally:
+        log.removeFilter(note)

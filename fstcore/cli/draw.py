@@ -12,6 +12,12 @@ from fstcore.operations.matching import without_channel
 @click.command("draw")
 @click.argument("model")
 @click.option("--input", "line", metavar="TEXT", help="Draw this input's trellis, with its best path marked.")
+@click.option(
+    "--lattice-beam",
+    type=click.FloatRange(0),
+    metavar="B",
+    help="With --input, draw its lattice of this beam.",
+)
 @click.option("-o", "--output", metavar="FILE", help="The file to write; standard output by default.")
 @click.option(
     "--format", type=click.Choice(["dot", "svg"]), help="By default svg for a .svg file, or else dot."
@@ -23,8 +29,10 @@ from fstcore.operations.matching import without_channel
 def command(
     model: str, line: str | None, output: str | None, format: str | None, max_arcs: int, **options: Any
 ) -> None:
-    """Draw a small MODEL, or the trellis of one input."""
+    """Draw a small MODEL, or the trellis or the lattice of one input."""
     fst = open_model(model, options)
+    if line is not None and (options["lattice_beam"] is not None or fst.special):
+        (fst,), line = Decoder(fst, "serial").lattice([line], options["lattice_beam"]), None
     if line is None:
         picture = machine_dot(without_channel(fst, "draw"), max_arcs)
     else:

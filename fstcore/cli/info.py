@@ -17,6 +17,11 @@ def command(model: str, as_json: bool, **options: Any) -> None:
     """Describe MODEL."""
     fst = open_model(model, options)
     facts = _describe(fst) | {"tokens": fst.text.tokens, "unknown": fst.text.unknown}
+    facts |= {
+        "beam": fst.speech.beam,
+        "min_active": fst.speech.min_active,
+        "special": ", ".join(fst.special) or None,
+    }
     channel = None if fst.channel is None else _describe(fst.channel)
     if as_json:
         click.echo(json.dumps(facts | {"channel": channel}))

@@ -8,13 +8,15 @@ from typing import Any
 import click
 
 from fstcore.backend import Team
-from fstcore.backend.launcher import launched_as
+from fstcore.backend.launcher import is_alone, launched_as
 from fstcore.backend.registry import available_backend
 from fstcore.decoding.decoder import Decoder
 from fstcore.errors import BackendError
 from fstcore.formats import FORMATS, read
 from fstcore.formats.dialects import DIALECTS
+from fstcore.formats.vocabulary import read_boosts
 from fstcore.fst import Fst
+from fstcore.operations.invert import invert
 from fstcore.rules import TOKEN_KINDS, TextRules
 
 Decorator = Callable[[Any], Any]
@@ -50,6 +52,13 @@ reading_options = _all_of(
     click.option("--acceptor/--no-acceptor", default=None, help="Whether a text model has one label an arc."),
     weights_option,
     click.option("--epsilon", metavar="SYMBOL", multiple=True, help="Read this symbol as epsilon."),
+    click.option("--failure", metavar="SYMBOL", help="Take this symbol's arcs only where no other matches."),
+    click.option(
+        "--backoff",
+        type=click.Choice(["failure", "epsilon"]),
+        default="failure",
+        help="How an ARPA model backs off.",
+    ),
 )
 model_options = _all_of(
     click.option("--isymbols", metavar="FILE", help="Input symbol table."),
@@ -57,6 +66,7 @@ model_options = _all_of(
     reading_options,
     click.option("--key", metavar="NAME", help="The machine to take from an archive."),
     click.option("--channel", metavar="TABLE", help="A one-state table to put in front of the model."),
+    click.option("--invert", is_flag=True, help="Swap the model's inputs and outputs."),
     tokens_option,
     click.option("--unknown", metavar="SYMBOL", help="The symbol that stands in for unseen tokens."),
     encoding_option,
@@ -66,22 +76,35 @@ backend_options = _all_of(
     threads_option,
     click.option("--beam", type=click.FloatRange(0), help="Drop states this far behind the best (inexact)."),
     click.option("--max-active", type=click.IntRange(1), help="Keep this many states a step (inexact)."),
+    click.option(
+        "--min-active", type=click.IntRange(0), help="Keep this many states a step, whatever the beam."
+    ),
     click.option("--split", type=click.Choice(["auto", "arcs", "inputs"]), help="What MPI ranks share out."),
     click.option("--local", metavar="NAME", help="The backend of each MPI rank."),
     click.option("--fast-math", is_flag=True, default=None, help="Faster, rougher sums on a GPU."),
 )
+then_option = click.option("--then", metavar="MODEL", multiple=True, help="Apply this machine to the output.")
 input_options = _all_of(
     click.argument("model"),
     click.argument("input", required=False),
     click.option(
         "--log-probs", is_flag=True, help="A .npy or .npz input holds log-probabilities, not costs."
     ),
+    click.option("--lattices", is_flag=True, help="INPUT is a FAR, or a Kaldi text archive of lattices."),
+    click.option(
+        "--acoustic-scale",
+        type=click.FloatRange(0),
+        default=1.0,
+        metavar="S",
+        help="Weigh emissions, or a Kaldi lattice's second cost.",
+    ),
+    then_option,
 )
 
 
 def how_to_read(options: Options) -> Options:
     """Return the keywords of `read` that `reading_options` and `encoding_option` give."""
-    names = ("dialect", "acceptor", "weights", "epsilon", "encoding")
+    names = ("dialect", "acceptor", "weights", "epsilon", "failure", "backoff", "encoding")
     return {name: options[name] for name in names if name in options}
 
 
@@ -89,6 +112,7 @@ def open_model(path: str, options: Options) -> Fst:
     """Read a model as `model_options` describe it, with its channel and its rules for text."""
     weights, encoding = options["weights"], options["encoding"]
     fst = read(path, options["isymbols"], options["osymbols"], key=options["key"], **how_to_read(options))
+    fst = invert(fst) if options.get("invert") else fst
     if options["channel"] is not None:
         channel = read(options["channel"], weights=weights, encoding=encoding)
         fst = replace(fst, channel=channel, text=channel.text if fst.text == TextRules() else fst.text)
@@ -96,19 +120,32 @@ def open_model(path: str, options: Options) -> Fst:
     return fst.with_text(replace(fst.text, **given))
 
 
+def later_machines(options: Options) -> list[Fst]:
+    """Read each `--then`. Symbol tables, a key, a dialect and --acceptor describe only the first model."""
+    shared: Options = how_to_read(options) | {"dialect": None, "acceptor": None}
+    return [read(path, **shared) for path in options["then"]]
+
+
 @contextmanager
 def running(options: Options) -> Iterator[tuple[Team, Decoder, Options]]:
     """Yield the processes that run the command, a decoder, and its keywords. An error ends them all."""
     name, ranks = options["backend"], launched_as()[1]
-    name = "mpi" if name == "auto" and ranks > 1 else name
+    names = ["threads", "beam", "max_active", "min_active", "fast_math", "separator", "allow_partial"]
+    if ranks == 1 and name in ("auto", "mpi") and is_alone():
+        name = options["local"] or "auto"
+    else:
+        names += ["split", "local"]
+        name = "mpi" if name == "auto" and (ranks > 1 or options["split"] or options["local"]) else name
     chosen = available_backend(name)
     if ranks > 1 and not chosen.distributed:
-        raise BackendError(f"backend {name} would run {ranks} times over; use --backend mpi --local {name}")
-    names = ("threads", "beam", "max_active", "split", "local", "fast_math", "separator")
+        raise BackendError(
+            f"backend {name} would run {ranks} times over; use --backend mpi --local {name}, or --alone"
+        )
     team, keywords = chosen.default_team(), {n: options[n] for n in names if options.get(n) is not None}
     with team.together():
-        yield (
-            team,
-            Decoder(open_model(options["model"], options), name, **keywords),
-            keywords | {"backend": name},
+        fst = open_model(options["model"], options)
+        keywords |= {"then": later_machines(options)} if options["then"] else {}
+        keywords |= (
+            {"boost": read_boosts(options["boost"], options["encoding"])} if options.get("boost") else {}
         )
+        yield team, Decoder(fst, name, **keywords), keywords | {"backend": name}

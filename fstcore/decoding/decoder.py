@@ -2,6 +2,7 @@
 
 import logging
 import math
+import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -30,6 +31,7 @@ from fstcore.limits import MAX_ENDLESS_OUTPUTS, MAX_NBEST, MAX_TABLE_CELLS
 _CANDIDATES = 4, 32
 # An exact search of more frames x states than this gets a warning.
 _HUGE_SEARCH = 50_000_000
+_OWN_KEYWORDS = ("channel", "tokens", "unknown", "then", "separator", "allow_partial", "boost")
 
 log = logging.getLogger("fstcore")
 
@@ -66,13 +68,13 @@ class Decoder:
         self.fst, self.allow_partial, self.backend_name = as_fst(fst), allow_partial, name_of(backend)
         self.channel = self.fst.channel if channel is None else as_fst(channel)
         self.then = [as_fst(each) for each in (then if isinstance(then, Sequence) else [then])]
-        self._settings: dict[str, Any] = {
+        self.settings: dict[str, Any] = {
             "backend": backend,
             "channel": self.channel,
             "threads": threads,
         } | options
-        self._settings |= {"tokens": tokens, "unknown": unknown, "separator": separator, "then": self.then}
-        self._settings |= {"allow_partial": allow_partial, "boost": boost}
+        self.settings |= {"tokens": tokens, "unknown": unknown, "separator": separator, "then": self.then}
+        self.settings |= {"allow_partial": allow_partial, "boost": boost}
         chosen = available_backend(backend)
         check_options(backend, options)
         if chosen.can_prune(options):
@@ -105,11 +107,37 @@ class Decoder:
             "epsilons": model.num_epsilons,
             "epsilon cycles": epsilons.num_cycles,
         }
+        if self.backend.team.size > 1:
+            self._check_ranks_agree()
         self.require(*self._cascade.needs, *(name for name, needed in needs.items() if needed))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the model and the settings. Indexes are built again where it is opened."""
-        return partial(Decoder, **self._settings), (self.fst,)
+        return partial(Decoder, **self.settings), (self.fst,)
+
+    def on_this_rank(self) -> "Decoder":
+        """Return a decoder whose calls are not collective, where MPI ranks share out inputs; otherwise
+        this one.
+        """
+        if (own := self.backend.on_this_rank()) is None:
+            return self
+        decoder = object.__new__(Decoder)
+        vars(decoder).update(
+            {name: value for name, value in vars(self).items() if not isinstance(value, Decoder)}
+        )
+        shared = {name: self.settings[name] for name in _OWN_KEYWORDS}
+        decoder.backend, decoder.settings = own[0], shared | own[1]
+        return decoder
+
+    def _check_ranks_agree(self) -> None:
+        machines = [each for each in (self.channel, *self._cascade.machines) if each is not None]
+        described = [
+            (fst.num_states, fst.start, fst.checksum, fst.text, fst.speech, fst.failure, fst.flag_rules)
+            for fst in machines
+        ]
+        tables = [list((table or {}).items()) for fst in machines for table in (fst.isymbols, fst.osymbols)]
+        self.backend.team.check_same("model", (described, zlib.crc32(ascii(tables).encode())))
+        self.backend.team.check_same("options", (self.settings["separator"], self.allow_partial))
 
     def require(self, *names: str) -> None:
         """Raise BackendError unless the backend supports all these algorithms and features."""
@@ -476,7 +504,7 @@ class Decoder:
         return (table + shift[:, None])[:, : self.fst.num_states]
 
     def _variant(self, fst: Fst, **changes: Any) -> "Decoder":
-        settings: dict[str, Any] = {**self._settings, "allow_partial": False, "boost": None, **changes}
+        settings: dict[str, Any] = {**self.settings, "allow_partial": False, "boost": None, **changes}
         return Decoder(fst, **settings)
 
     @cached_property

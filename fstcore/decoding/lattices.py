@@ -13,7 +13,7 @@ from fstcore.decoding.steps import InputSide, Steps
 from fstcore.errors import FstError
 from fstcore.fst import Fst
 from fstcore.operations.matching import relabel_to_match
-from fstcore.symbols import SymbolTable
+from fstcore.symbols import NO_SYMBOLS, SymbolTable
 
 
 class InputLattice:
@@ -126,6 +126,5 @@ def lattices_as_machines(
 
 def _labelled(names: list[str], table: SymbolTable | None) -> tuple[Array, SymbolTable]:
     """Return the labels of some names, in a table that has been given those that it lacked."""
-    labels = dict((table or SymbolTable.from_symbols(())).items())
-    free = max(labels.values()) + 1 - len(labels)
-    return np.array([labels.setdefault(name, free + len(labels)) for name in names], int), SymbolTable(labels)
+    table = (table or NO_SYMBOLS).extended(names)
+    return np.array([table[name] for name in names], int), table

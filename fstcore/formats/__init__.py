@@ -2,15 +2,15 @@
 
 import mmap
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from fstcore.errors import FormatError, FstError
-from fstcore.formats import carmel, far, k2, kaldi, native, openfst
+from fstcore.formats import arpa, carmel, far, foma, hfst, k2, kaldi, native, openfst
 from fstcore.formats.dialects import check_dialect
 from fstcore.formats.files import FilePath, as_utf8, atomic_write, read_bytes, reporting
-from fstcore.formats.relabel import with_epsilons
+from fstcore.formats.relabel import with_epsilons, with_failure_arcs
 from fstcore.formats.symbols import read_symbols
 from fstcore.formats.text import read_text
 from fstcore.formats.text_writer import write_att
@@ -20,12 +20,7 @@ from fstcore.symbols import SymbolTable
 FORMATS = ("native", "text", "openfst", "carmel")
 
 _SUFFIXES = {".txt": "text", ".att": "text", ".fst": "openfst", ".carmel": "carmel", ".wfst": "carmel"}
-_OTHER_TOOLS = {
-    b"HFST\0": "an HFST binary; export it with hfst-fst2txt",
-    b"##foma-net": 'a foma binary; export it with foma\'s "write att"',
-    b"LTTB": "an lttoolbox binary; export it with lt-print",
-    b"\\data\\": "an ARPA language model; convert it with Kaldi's arpa2fst or OpenGrm's ngramread",
-}
+_ONE_AFTER_ANOTHER = {hfst.MAGIC: hfst.read_hfst, foma.MAGIC: foma.read_foma}
 
 
 def read(
@@ -39,15 +34,20 @@ def read(
     encoding: str | None = None,
     dialect: str | None = None,
     epsilon: str | int | Iterable[str | int] = (),
+    failure: str | int | None = None,
+    backoff: str = "failure",
 ) -> Fst:
     """Read a machine from a file in any supported format, or from a pynini or pywrapfst object.
 
     `acceptor`, `weights` ("cost" or "prob") and `dialect` describe AT&T text. `key` picks a machine from an
     archive. Symbol tables are files or mappings, and take the place of any that the file embeds. The symbols
-    in `epsilon` are read as epsilon.
+    in `epsilon` are read as epsilon, and the arcs that read `failure` as failure arcs. An ARPA model backs
+    off by "failure" arcs or by "epsilon" arcs.
     """
     _check_weights(weights)
     check_dialect(dialect, path)
+    if backoff not in ("failure", "epsilon"):
+        raise FstError(f'backoff={backoff!r} is neither "failure" nor "epsilon"')
     tables = _symbols(isymbols, encoding), _symbols(osymbols, encoding)
     if not isinstance(path, str | os.PathLike):
         fst, path = _with_symbols(as_fst(path), *tables), "the machine"
@@ -55,10 +55,14 @@ def read(
         if weights != "cost":
             raise FormatError(path, "a binary file holds costs; leave out --weights prob")
         fst = _with_symbols(binary, *tables)
+    elif arpa.looks_like_arpa(text := as_utf8(bytes(data), path, encoding)):
+        _refuse_key(path, key)
+        fst, failure = arpa.read_arpa(text, path, tables[0] or tables[1], backoff == "failure"), None
     else:
-        fst = _read_text(as_utf8(bytes(data), path, encoding), path, tables, acceptor, weights, key, dialect)
+        fst = _read_text(text, path, tables, acceptor, weights, key, dialect)
     epsilon = [epsilon] if isinstance(epsilon, str | int) else list(epsilon)
-    return with_epsilons(fst, epsilon, path) if epsilon else fst
+    fst = with_epsilons(fst, epsilon, path) if epsilon else fst
+    return fst if failure is None else with_failure_arcs(fst, failure, path)
 
 
 def _read_binary(data: bytes | mmap.mmap, path: FilePath, key: str | None) -> Fst | None:
@@ -70,10 +74,24 @@ def _read_binary(data: bytes | mmap.mmap, path: FilePath, key: str | None) -> Fs
     if len(data) and native.MAGIC.startswith(data[:8]):
         _refuse_key(path, key)
         return native.read_native(data, path)[0]
-    for magic, what in _OTHER_TOOLS.items():
-        if data[:32].lstrip().startswith(magic):
-            raise FormatError(path, f"this is {what}")
+    for magic, read_one in _ONE_AFTER_ANOTHER.items():
+        if data[: len(magic)] == magic:
+            return _chosen(openfst.Cursor(bytes(data), path), read_one, key)
+    if data[:4] == b"LTTB":
+        raise FormatError(path, "this is an lttoolbox binary; export it with lt-print")
     return None
+
+
+def _chosen(cursor: openfst.Cursor, read_one: Callable[[openfst.Cursor], Fst], key: str | None) -> Fst:
+    machines = [read_one(cursor)]
+    while cursor.at < len(cursor.data):
+        machines.append(read_one(cursor))
+    by_key = {str(number): fst for number, fst in enumerate(machines, 1)}
+    if key not in by_key and (key is not None or len(machines) > 1):
+        raise FormatError(
+            cursor.path, f"the file holds {len(machines)} machines; choose one with --key, from 1"
+        )
+    return by_key[key or "1"]
 
 
 def _read_text(
@@ -123,6 +141,14 @@ def write(
     fst = as_fst(fst)
     _check_weights(weights)
     format = check_writable(path, format, factors=fst.channel is not None)
+    if format != "native" and "failure arcs" in fst.special:
+        raise FormatError(
+            path,
+            "only the native format marks failure arcs; name the file .fstc, or leave out --failure, "
+            "or for an ARPA model give --backoff epsilon",
+        )
+    if format == "carmel" and fst.special:
+        raise FormatError(path, f"a Carmel file cannot hold {fst.special[0]}")
     if format == "native":
         native.write_native(fst, path)
     elif format == "text":

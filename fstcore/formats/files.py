@@ -5,6 +5,7 @@ import gzip
 import io
 import os
 import re
+import shutil
 import stat
 import zlib
 from collections.abc import Iterator
@@ -125,7 +126,8 @@ def atomic_write(path: FilePath) -> Iterator[IO[bytes]]:
         destination = os.path.realpath(path)
         partial = os.path.join(os.path.dirname(destination), f".fstcore-{os.urandom(6).hex()}.partial")
         try:
-            with open(partial, "xb") as file:
+            unnamed = _unnamed_file(os.path.dirname(destination))
+            with unnamed or open(partial, "xb") as file:
                 if os.fspath(path).endswith(".gz"):
                     packed: Any
                     with gzip.GzipFile("", "wb", 6, file, mtime=0) as packed:
@@ -134,12 +136,33 @@ def atomic_write(path: FilePath) -> Iterator[IO[bytes]]:
                     yield file
                 file.flush()
                 os.fsync(file.fileno())
+                if unnamed is not None:
+                    _name(unnamed, partial)
             with suppress(FileNotFoundError):
                 os.chmod(partial, stat.S_IMODE(os.stat(destination).st_mode))
             os.replace(partial, destination)
         finally:
             with suppress(OSError):
                 os.unlink(partial)
+
+
+def _unnamed_file(folder: str) -> IO[bytes] | None:
+    """Where the system has them, a file without a name leaves nothing behind if the process is killed."""
+    try:
+        return open(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666), "w+b")
+    except (AttributeError, OSError):
+        return None
+
+
+def _name(file: IO[bytes], path: str) -> None:
+    try:
+        os.link(f"/proc/self/fd/{file.fileno()}", path, src_dir_fd=file.fileno(), follow_symlinks=True)
+    except OSError:
+        file.seek(0)
+        with open(path, "xb") as copy:
+            shutil.copyfileobj(file, copy)
+            copy.flush()
+            os.fsync(copy.fileno())
 
 
 def write_text(path: FilePath, text: str) -> None:

@@ -5,6 +5,9 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+import numpy as np
+
+from fstcore.arrays import stable_order
 from fstcore.errors import FormatError, FstError, quoted
 from fstcore.formats.fields import parse_weight
 from fstcore.formats.special import EPSILONS
@@ -42,13 +45,13 @@ def entries(lines: Iterable[str], path: object) -> Iterator[Entry]:
         if not fields and entry is not None:
             yield entry
             entry = None
+        elif "\0" in line:
+            raise FormatError(path, "this archive is binary; write it as text, with ark,t:", number)
         elif len(fields) == 1 and (entry is None or not fields[0].isdecimal()):
             if entry is not None:
                 yield entry
             entry = Entry(fields[0], [])
         elif fields:
-            if "\0" in line:
-                raise FormatError(path, "this archive is binary; write it as text, with ark,t:", number)
             entry = entry or Entry(None, [])
             entry.lines.append((number, fields))
     if entry is not None:
@@ -129,3 +132,14 @@ def _labels(names: list[str], table: SymbolTable | None) -> tuple[list[int], Sym
     if -1 in labels:
         raise FstError(f"{quoted(names[labels.index(-1)])} is not in the symbol table")
     return labels, table
+
+
+def lattice_text(fst: Fst) -> str:
+    """Return a lattice's lines, and the blank one that ends it. Its whole cost stands as the graph cost."""
+    order = stable_order(np.where(fst.source == fst.start, 0, fst.source + 1))
+    columns = (
+        column[order].tolist() for column in (fst.source, fst.target, fst.ilabel, fst.olabel, fst.cost)
+    )
+    arcs = [f"{s}\t{t}\t{i}\t{o}\t{cost:.9g},0\n" for s, t, i, o, cost in zip(*columns, strict=True)]
+    finals = zip(fst.final_states.tolist(), fst.final_costs.tolist(), strict=True)
+    return "".join([*arcs, *(f"{state}\t{cost:.9g},0\n" for state, cost in finals), "\n"])

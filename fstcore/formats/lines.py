@@ -26,14 +26,17 @@ _BATCH_LINES = 1 << 13
 
 
 def line_batches(
-    path: FilePath | None, encoding: str | None = None, held: bool = False
+    path: FilePath | None, encoding: str | None = None, held: bool = False, characters: int | None = None
 ) -> Iterator[list[str]]:
     """Yield the lines of a file, or of standard input, without their ends.
 
     A batch ends early when no more input is waiting, so a typed line is answered at once. `held` says that
-    the caller keeps every line, which puts a limit on what a compressed file may expand to.
+    the caller keeps every line, which puts a limit on what a compressed file may expand to. `characters` is
+    the size of a batch.
     """
     name = "standard input" if path is None else path
+    most_characters = characters or _BATCH_CHARACTERS
+    most_lines = _BATCH_LINES * max(1, 4 * most_characters // _BATCH_CHARACTERS if characters else 1)
     with reporting(name), ExitStack() as stack:
         raw: Any = sys.stdin.buffer if path is None else stack.enter_context(open(path, "rb"))
         stream = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(GZIP_MAGIC) else raw
@@ -60,9 +63,9 @@ def line_batches(
                 )
             batch += [line.removeprefix("\ufeff") for line in lines] if "\ufeff" in text else lines
             size, count = size + len(text), count + len(lines)
-            if batch and (not data or size >= _BATCH_CHARACTERS or len(batch) >= _BATCH_LINES or _idle(raw)):
-                for first in range(0, len(batch), 2 * _BATCH_LINES):
-                    yield batch[first : first + 2 * _BATCH_LINES]
+            if batch and (not data or size >= most_characters or len(batch) >= most_lines or _idle(raw)):
+                for first in range(0, len(batch), 2 * most_lines):
+                    yield batch[first : first + 2 * most_lines]
                 batch, size = [], 0
             if not data:
                 return

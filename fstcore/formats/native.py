@@ -65,6 +65,7 @@ def write_native(fst: Fst, path: FilePath, notes: dict[str, Any] | None = None) 
             "isymbols": place_symbols(machine.isymbols),
             "osymbols": place_symbols(machine.osymbols),
             "text": asdict(machine.text),
+            "checksum": machine.checksum,
             "speech": asdict(machine.speech),
             "failure": machine.failure,
             "flag_rules": machine.flag_rules,
@@ -123,7 +124,7 @@ def read_native(data: bytes | mmap.mmap, path: object) -> tuple[Fst, dict[str, A
             raise FstError("the states are not whole numbers")
         if entry["states"] > 2**24 + 2 * len(data):
             raise FstError(f"it claims {entry['states']} states, far more than it has arcs for")
-        return Fst(
+        fst = Fst(
             entry["states"],
             entry["start"],
             **load(entry["arrays"], ARRAY_TYPES),
@@ -135,6 +136,9 @@ def read_native(data: bytes | mmap.mmap, path: object) -> tuple[Fst, dict[str, A
             failure=entry.get("failure"),
             flag_rules=entry.get("flag_rules", "hfst"),
         )
+        if "checksum" in entry:
+            vars(fst)["checksum"] = int(entry["checksum"])
+        return fst
 
     try:
         header = json.loads(data[_PREFIX.size : body])

@@ -1,6 +1,7 @@
 """OpenFst's binary files: vector and const machines with standard, log or log64 arcs."""
 
 import struct
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NoReturn
@@ -30,6 +31,9 @@ class Cursor:
 
     def __init__(self, data: bytes, path: object, at: int = 0) -> None:
         self.data, self.path, self.at = data, path, at
+        #: The last symbol tables that were read, by their bytes. The machines of an archive mostly repeat
+        #: them.
+        self.tables: deque[tuple[bytes, SymbolTable]] = deque(maxlen=2)
 
     def fail(self, cause: str) -> NoReturn:
         raise FormatError(f"{self.path}, byte {self.at}", cause)
@@ -108,7 +112,11 @@ def read_openfst(cursor: Cursor) -> Fst:
 
 
 def _read_symbols(cursor: Cursor) -> SymbolTable:
-    what = "a symbol table"
+    what, first = "a symbol table", cursor.at
+    for data, table in cursor.tables:
+        if cursor.data[first : first + len(data)] == data:
+            cursor.at += len(data)
+            return table
     if cursor.unpack("<i", what)[0] != _SYMBOLS_MAGIC:
         cursor.fail("the file is damaged: a symbol table should begin here")
     cursor.string(what)
@@ -116,9 +124,11 @@ def _read_symbols(cursor: Cursor) -> SymbolTable:
     cursor.at = cursor.skip(12 * count, f"{count} symbols")
     entries = [(cursor.string(what), cursor.unpack("<q", what)[0]) for _ in range(count)]
     try:
-        return SymbolTable(entries)
+        table = SymbolTable(entries)
     except FstError as error:
         cursor.fail(str(error))
+    cursor.tables.append((cursor.data[first : cursor.at], table))
+    return table
 
 
 def _read_vector(cursor: Cursor, weight: str, num_states: int) -> tuple[Array, Array, Array]:
@@ -153,22 +163,34 @@ def _read_const(
     return states["final"], sizes, arcs
 
 
+def packed_string(text: str) -> bytes:
+    data = text.encode(errors="surrogatepass")
+    return struct.pack("<i", len(data)) + data
+
+
+_packed_tables: deque[tuple[SymbolTable, bytes]] = deque(maxlen=2)
+
+
+def _packed_table(table: SymbolTable) -> bytes:
+    """The lattices of one decoder share their tables, so the last two are kept."""
+    for known, data in list(_packed_tables):
+        if known is table:
+            return data
+    sizes = struct.pack("<qq", max(table.values(), default=0) + 1, len(table))
+    entries = b"".join(packed_string(symbol) + struct.pack("<q", label) for symbol, label in table.items())
+    _packed_tables.append(
+        (table, data := struct.pack("<i", _SYMBOLS_MAGIC) + packed_string("fstcore") + sizes + entries)
+    )
+    return data
+
+
 def openfst_bytes(fst: Fst, arc_kind: str = "standard", symbols: bool = True) -> Iterator[bytes]:
     """Yield a vector file in pieces. Each state's arcs are sorted by input label."""
-
-    def string(text: str) -> bytes:
-        data = text.encode(errors="surrogatepass")
-        return struct.pack("<i", len(data)) + data
-
     isymbols, osymbols = (fst.isymbols, fst.osymbols) if symbols else (None, None)
     flags = _HAS_ISYMBOLS * (isymbols is not None) | _HAS_OSYMBOLS * (osymbols is not None)
-    yield MAGIC + string("vector") + string(arc_kind)
+    yield MAGIC + packed_string("vector") + packed_string(arc_kind)
     yield struct.pack("<iiQqqq", 2, flags, _EXPANDED_AND_MUTABLE, fst.start, fst.num_states, fst.num_arcs)
-    for table in (isymbols, osymbols):
-        if table is not None:
-            free = max(table.values(), default=0) + 1
-            yield struct.pack("<i", _SYMBOLS_MAGIC) + string("fstcore") + struct.pack("<qq", free, len(table))
-            yield b"".join(string(symbol) + struct.pack("<q", label) for symbol, label in table.items())
+    yield from (_packed_table(table) for table in (isymbols, osymbols) if table is not None)
 
     # Everything in the body is made of 32-bit words: three for a state and four for an arc.
     order, ilabel = stable_order(fst.source), fst.ilabel

@@ -2,8 +2,9 @@
 
 import logging
 from collections.abc import Iterable
+from dataclasses import replace
 
-from fstcore.errors import quoted
+from fstcore.errors import FormatError, FstError, quoted
 from fstcore.fst import Fst
 from fstcore.limits import MAX_LABEL
 from fstcore.symbols import SymbolTable
@@ -32,3 +33,17 @@ def with_epsilons(fst: Fst, symbols: Iterable[str | int], path: object) -> Fst:
             continue
         ilabel[reads], olabel[writes], changed = 0, 0, True
     return fst.with_labels(ilabel, olabel) if changed else fst
+
+
+def with_failure_arcs(fst: Fst, symbol: str | int, path: object) -> Fst:
+    label = label_of(symbol, fst.isymbols)
+    if label < 0 and str(symbol) == "0":  # OpenGrm's label, whatever the table calls it
+        label = 0
+    if label not in fst.labels:
+        remedy = "; the model has no symbols, so give its number" if fst.isymbols is None else ""
+        logging.getLogger("fstcore").warning(f"{path}: no arc reads --failure {quoted(str(symbol))}{remedy}")
+        return fst
+    try:
+        return replace(fst, failure=label)
+    except FstError as error:
+        raise FormatError(path, str(error)) from None

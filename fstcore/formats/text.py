@@ -15,7 +15,7 @@ from fstcore.formats.special import ATT_EPSILONS, EPSILONS, unsupported_symbol
 from fstcore.formats.symbols import unescape
 from fstcore.fst import Fst
 from fstcore.limits import MAX_LABEL
-from fstcore.symbols import EPSILON, SymbolTable
+from fstcore.symbols import EPSILON, IDENTITY, UNKNOWN, SymbolTable
 
 _INTEGER = re.compile(r"[-+]?[0-9]{1,99}")
 _FRACTION = re.compile(r"[-+]?[0-9]*[.,][0-9]+(e[-+]?[0-9]+)?|[0-9]e[-+][0-9]+|Infinity")
@@ -38,7 +38,17 @@ def read_text(
     fields = split_fields(with_plain_fields(data, path, found, asked=dialect is not None))
     if acceptor is None and dialect in SYMBOLIC:
         acceptor = False
-    return _Reader(fields, path, weights == "prob", found).read(isymbols, osymbols, acceptor, key)
+    fst = _Reader(fields, path, weights == "prob", found).read(isymbols, osymbols, acceptor, key)
+    if isymbols is None and osymbols is None and not {IDENTITY, UNKNOWN}.isdisjoint(fields.words):
+        fst = _with_one_alphabet(fst)
+    return replace(fst, flag_rules="foma") if dialect == "foma" else fst
+
+
+def _with_one_alphabet(fst: Fst) -> Fst:
+    """An identity symbol matches only what stands on neither side, so each table gets the other's symbols."""
+    assert fst.isymbols is not None and fst.osymbols is not None
+    inputs, outputs = fst.isymbols.extended(fst.osymbols), fst.osymbols.extended(fst.isymbols)
+    return replace(fst, isymbols=inputs, osymbols=outputs)
 
 
 def _rows(column: Array, lines: Array) -> Array:

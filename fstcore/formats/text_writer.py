@@ -10,7 +10,7 @@ from fstcore.formats.files import FilePath, atomic_write
 from fstcore.formats.special import ATT_EPSILONS, EPSILONS
 from fstcore.formats.symbols import escape
 from fstcore.fst import Fst
-from fstcore.symbols import EPSILON, SymbolTable
+from fstcore.symbols import EPSILON, IDENTITY, UNKNOWN, SymbolTable
 
 
 def arcs_from_start(fst: Fst) -> Iterator[Array]:
@@ -96,3 +96,11 @@ def write_att(fst: Fst, path: FilePath, weights: str, acceptor: bool) -> None:
             file.write("".join(f"{s}\t{t}\t{label}\t{weight}\n" for s, t, label, weight in rows).encode())
         rows_of_finals = zip(number[finals].tolist(), spell(fst.stop_costs[finals]), strict=True)
         file.write("".join(f"{state}\t{weight}\n" for state, weight in rows_of_finals).encode())
+        if "identity symbols" in fst.special and fst.isymbols is not None and not acceptor:
+            # The alphabet is what stands on some arc, so the rest of it goes on a state that nothing reaches.
+            written = {name for _, names in sides for name in names.values()} | {IDENTITY, UNKNOWN}
+            rest = [escape(name, path) for name, label in fst.isymbols.items() if label]
+            spare = f"{fst.num_states}\t{fst.num_states}"
+            file.write(
+                "".join(f"{spare}\t{name}\t{name}\t0\n" for name in rest if name not in written).encode()
+            )

@@ -21,6 +21,10 @@ def compose(first: Fst | Any, second: Fst | Any) -> Fst:
     Symbols match by name if both sides have tables. A model of two factors stands for their composition.
     """
     first, second = flattened(as_fst(first)), flattened(as_fst(second))
+    if special := (*first.special, *second.special):
+        raise FstError(
+            f"cannot compose machines with {special[0]}; apply them in a row, with --then or then="
+        )
     if not first.num_states or not second.num_states:
         result = Fst.empty()
     else:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from fstcore.errors import FstError
 from fstcore.formats import as_fst
 from fstcore.fst import Fst
 from fstcore.operations.matching import without_channel
@@ -12,8 +13,19 @@ from fstcore.rules import TextRules
 def invert(fst: Fst | Any) -> Fst:
     """Return the machine with its input and output labels swapped."""
     fst = without_channel(as_fst(fst), "invert")
+    if "failure arcs" in fst.special:
+        raise FstError("cannot invert a machine with failure arcs")
     inverse = fst
     if fst.num_states:
         finals = (fst.final_states, fst.final_costs)
         inverse = Fst.from_arcs(fst.source, fst.target, fst.olabel, fst.ilabel, fst.cost, fst.start, finals)
-    return replace(inverse, isymbols=fst.osymbols, osymbols=fst.isymbols, text=TextRules(fst.text.tokens))
+    alphabet = fst.osymbols
+    if "identity symbols" in fst.special and fst.osymbols is not None:
+        alphabet = fst.osymbols.extended(name for name, label in (fst.isymbols or {}).items() if label)
+    return replace(
+        inverse,
+        isymbols=alphabet,
+        osymbols=fst.isymbols,
+        text=TextRules(fst.text.tokens),
+        flag_rules=fst.flag_rules,
+    )

@@ -12,18 +12,22 @@ from tests import needs
 from tests.backends.test_mpi import CONSENT
 
 # The cases come in groups, by the number in their "issue" field.
-GROUPS = {"readers and hints": 9}
-SHARDS = 3
+GROUPS = {
+    "readers and hints": 9,
+    "lattices": 11,
+    "speech": 12,
+    "MPI": 13,
+    "language models and morphologies": 14,
+}
 
 
-@pytest.mark.parametrize("shard", range(SHARDS))
 @pytest.mark.parametrize("group", GROUPS)
-def test_field_cases(group, shard, tmp_path):
+def test_field_cases(group, tmp_path):
     cases = json.loads(needs.data("field-cases.json").read_text("utf-8"))
     cases = [case for case in cases if case["issue"] == GROUPS[group]]
     assert cases
     env = os.environ | CONSENT | {"PATH": sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]}
-    for number, case in enumerate(cases[shard::SHARDS]):
+    for number, case in enumerate(cases):
         if "mpirun" in case["run"]:
             needs.program("mpirun")
         folder = tmp_path / str(number)
