@@ -51,6 +51,6 @@ moved.install()
 
 
 def __getattr__(name: str) -> ModuleType:
-    if f"fstcore.{name}" in moved.MOVED:
+    if name == "torch" or f"fstcore.{name}" in moved.MOVED:
         return importlib.import_module(f"fstcore.{name}")
     raise AttributeError(f"module 'fstcore' has no attribute {name!r}")

@@ -194,6 +194,11 @@ class Fst:
                 total = zlib.crc32(piece.data, total)
         return total
 
+    @cached_property
+    def indexes(self) -> dict[str, Any]:
+        """What has been worked out from all the arcs, or came ready in a native file. See fstcore.indexes."""
+        return {}
+
     def arcs_reading(self, label: int) -> slice:
         first, last = self.offsets[self.labels.searchsorted([label, label + 1])].tolist()
         return slice(first, last)
@@ -225,9 +230,10 @@ class Fst:
 
     def _unchecked(self, **changes: Any) -> "Fst":
         other = object.__new__(Fst)
-        vars(other).update(vars(self), **changes)
+        vars(other).update(vars(self), indexes=self.indexes, **changes)
         if not ARRAY_TYPES.keys().isdisjoint(changes):
             vars(other).pop("checksum", None)
+            vars(other).pop("indexes")
         return other
 
     def with_labels(self, ilabel: Array, olabel: Array) -> "Fst":

@@ -25,13 +25,14 @@ LAYERS = [
     "backend",
     "decoding",
     "building",
+    "torch",
     "training",
     "drawing",
     "testing",
     "cli",
 ]
 # The modules that stand in no folder.
-LOOSE = "__init__ __main__ arrays drawing errors fst jit limits moved progress rules symbols training"
+LOOSE = "__init__ __main__ arrays drawing errors fst jit limits moved progress rules symbols torch training"
 
 
 def imports(path):
@@ -100,6 +101,7 @@ def test_importing_loads_nothing_heavy():
         "scipy",
         "mpi4py",
         "cupy",
+        "torch",
         "matplotlib",
         *list(MAY_IMPORT)[1:],
     }

@@ -46,6 +46,16 @@ def test_ctc():
     assert example("ctc.py").splitlines()[0].endswith("  hello world")
 
 
+def test_rescore():
+    assert example("rescore.py") == "the cot\tthe cat\n"
+
+
+def test_mmi():
+    needs.module("torch")
+    losses = [float(line.split()[-1]) for line in example("mmi.py").splitlines()]
+    assert 0 < losses[-1] < losses[0] / 10
+
+
 @pytest.mark.parametrize(
     "page", ["README.md", "docs/commands.md", "docs/python.md", "docs/pynini.md", "docs/backends.md"]
 )

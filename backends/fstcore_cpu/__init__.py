@@ -4,7 +4,7 @@ It has two searches, a sweep and a frontier, and chooses between them by the mac
 are exact, so the choice shows only in the time. Kernels are imported when they are first needed.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
@@ -31,6 +31,7 @@ from fstcore.backend import (
     Wanted,
     completed,
 )
+from fstcore.backend.graphs import Item
 from fstcore.backend.lattice import TooManyLinks
 from fstcore.errors import BackendError
 from fstcore.fst import Fst
@@ -95,6 +96,12 @@ class CpuBackend(Backend):
     @classmethod
     def can_prune(cls, options: Mapping[str, Any]) -> bool:
         return True
+
+    @classmethod
+    def graph_totals(cls, items: Sequence[Item], threads: int) -> Array:
+        from fstcore_cpu.graphs import totals
+
+        return totals(items, Workers(threads))
 
     def viterbi(self, batch: Batch) -> BestPaths:
         return (self._paths if self._sweeps(batch.sets) else self._frontier).viterbi(batch)

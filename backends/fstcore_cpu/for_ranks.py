@@ -1,13 +1,18 @@
-"""All that `mpi` may use of this backend: the halves of a step, between which ranks exchange scores."""
+"""All that `mpi` may use of this backend: the parts of a step, between which ranks exchange scores."""
 
-from fstcore_cpu.steps import Sets
+from fstcore_cpu import vectors
+from fstcore_cpu.steps import Sets, unsigned
 from fstcore_cpu.sweep.graph import Graph, build_graph
 from fstcore_cpu.sweep.sums import Judge, Summing, blank_results, passes
 from fstcore_cpu.sweep.sums.counts import Counts, open_counts, push_counts
 from fstcore_cpu.sweep.sums.passes import LANE_ROWS, MOVED, TOTAL, Pass, Results
 from fstcore_cpu.sweep.sums.probabilities import Probabilities
-from fstcore_cpu.sweep.tiles import Tile, blank_block, lay_out
-from fstcore_cpu.sweep.viterbi.exact import BackPointers, Candidates, relax, settle, trace
+from fstcore_cpu.sweep.tiles import Block, Tile, blank_block, lay_out
+from fstcore_cpu.sweep.viterbi.bounds import Bounds, sweep_step
+from fstcore_cpu.sweep.viterbi.exact import best_arc
+from fstcore_cpu.sweep.viterbi.guided import UNDECIDED
+from fstcore_cpu.sweep.viterbi.lanes import Lanes, Rounded
+from fstcore_cpu.sweep.viterbi.sharing import share_columns
 from fstcore_cpu.sweep.work import HISTORY_BYTES, Work
 from fstcore_cpu.workers import Worker, Workers
 
@@ -16,20 +21,24 @@ __all__ = [
     "LANE_ROWS",
     "MOVED",
     "TOTAL",
-    "BackPointers",
-    "Candidates",
+    "UNDECIDED",
+    "Block",
+    "Bounds",
     "Counts",
     "Graph",
     "Judge",
+    "Lanes",
     "Pass",
     "Probabilities",
     "Results",
+    "Rounded",
     "Sets",
     "Summing",
     "Tile",
     "Work",
     "Worker",
     "Workers",
+    "best_arc",
     "blank_block",
     "blank_results",
     "build_graph",
@@ -37,7 +46,8 @@ __all__ = [
     "open_counts",
     "passes",
     "push_counts",
-    "relax",
-    "settle",
-    "trace",
+    "share_columns",
+    "sweep_step",
+    "unsigned",
+    "vectors",
 ]

@@ -1,7 +1,8 @@
 """The `cuda` backend, through CuPy: inputs in the lanes of a warp, or else a thread for each arc."""
 
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -83,6 +84,13 @@ class CudaBackend(Backend):
     @classmethod
     def options_for_rank(cls, local_rank: int) -> dict[str, Any]:
         return {"device": local_rank % device_count()}
+
+    @classmethod
+    @contextmanager
+    def on_stream(cls, device: int, stream: int) -> Iterator[None]:
+        own = Device(device)
+        with own.using(), own.adopted(stream):
+            yield
 
     def sets_on_device(self, arrays: list[Any], factors: list[float]) -> Frames:
         with self.device.using():

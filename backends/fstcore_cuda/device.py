@@ -4,6 +4,7 @@ import locale
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.resources import files
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,13 @@ class Device:
                 locale.setlocale(locale.LC_ALL, language)
             if before != self.number:
                 cuda.runtime.setDevice(before)
+
+    def adopted(self, handle: int) -> Any:
+        """Return another library's stream as CuPy's. CuPy 14 changed how."""
+        cuda = self.cupy.cuda
+        if not hasattr(cuda.Stream, "from_external"):
+            return cuda.ExternalStream(handle)
+        return cuda.Stream.from_external(SimpleNamespace(__cuda_stream__=lambda: (0, handle)))
 
     def free_bytes(self) -> int:
         """CuPy's pool may have a limit of its own, as CUPY_GPU_MEMORY_LIMIT sets."""

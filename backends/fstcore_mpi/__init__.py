@@ -84,7 +84,7 @@ class MpiBackend(Backend):
 
                 if not plain:
                     raise BackendError('split="arcs" takes no local backend or options for one; use "inputs"')
-                self.parts = ByArcs(fst, epsilons, team, least_split)
+                self.parts = ByArcs(fst, epsilons, threads or team.threads, team, least_split)
             else:
                 chosen = available_backend(local)
                 if chosen.distributed:

@@ -11,8 +11,10 @@ import os
 import pickle
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import islice
 from types import TracebackType
 from typing import Any, TypeVar
 
@@ -23,6 +25,7 @@ from fstcore.arrays import CHUNK, Array, starts_of
 from fstcore.backend import Team
 from fstcore.errors import BackendError, FstError
 from fstcore.limits import usable_cores
+from fstcore_mpi.window import Window
 
 T = TypeVar("T")
 
@@ -30,7 +33,7 @@ T = TypeVar("T")
 _SPIN_SECONDS, _LONGEST_SLEEP = 0.01, 0.02
 
 # What a round is for. A reduction gives its number of bytes.
-_GATHER, _END, _FAIL, _SCATTER, _COLLECT, _CHECK = range(-1, -7, -1)
+_GATHER, _END, _FAIL, _SCATTER, _COLLECT, _CHECK, _MESSAGES, _SHARE = range(-1, -9, -1)
 
 _teams: list[tuple[Any, "MpiTeam"]] = []
 
@@ -40,13 +43,14 @@ class MpiTeam(Team):
         self.comm, self.rank, self.size = comm.Dup(), comm.rank, comm.size
         self._shared_error: BaseException | None = None
         self._broken = self._interrupted = False
-        #: The seconds that this rank has spent waiting for messages.
+        #: The processor time that this rank has spent waiting for messages.
         self.waited = 0.0
         node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
         own = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
         #: This rank's number on its node, and its fair share of the cores that it may run on.
         self.local_rank: int = node.rank
         self.threads = max(1, usable_cores() // sum(bool(own & other) for other in node.allgather(own)))
+        self.window = Window(self.comm) if node.size == self.size > 1 else None
         node.Free()
 
     def gather(self, value: T) -> list[T]:
@@ -84,23 +88,41 @@ class MpiTeam(Team):
             )
             raise self._shared_error
 
-    def begin(self, size: int) -> None:
-        """Agree that all ranks are about to make the same run of messages on `comm`, and see any that
-        failed.
+    def shared_memory(self, size: int) -> Array | None:
+        """Return bytes that every rank sees, if they are all on one node and it has room."""
+        self._round(_SHARE, size)
+        return None if self.window is None else self.window.memory(size)
+
+    def in_turns(self, runs: Iterable[Iterator[Any]]) -> None:
+        """Drive runs that yield requests, two at a time, so that one works while the other's message travels.
+
+        No round comes between those messages, so a rank that fails among them can only end the job.
         """
-        self._round(size)
+        self._round(_MESSAGES)
+        waiting, going = iter(runs), deque[tuple[Iterator[Any], Any]]()
+        self._broken = self._interrupted = self.size > 1
+        while True:
+            going.extend((run, None) for run in islice(waiting, 2 - len(going)))
+            if not going:
+                break
+            run, request = going.popleft()
+            if request is not None:
+                self.wait(request)
+            with suppress(StopIteration):
+                going.append((run, next(run)))
+        self._broken = self._interrupted = False
 
     def wait(self, request: Any, may_be_long: bool = False) -> None:
         """After an interrupt here, no later message can be matched."""
-        began, was_broken = time.perf_counter(), self._broken
+        began, worked, state = time.perf_counter(), time.thread_time(), (self._broken, self._interrupted)
         self._broken = self._interrupted = True
         while not request.Test():
             if (waited := time.perf_counter() - began) > _SPIN_SECONDS and may_be_long:
                 time.sleep(min(waited / 50, _LONGEST_SLEEP))
             elif hasattr(os, "sched_yield"):
                 os.sched_yield()
-        self._broken, self._interrupted = was_broken, False
-        self.waited += time.perf_counter() - began
+        self._broken, self._interrupted = state
+        self.waited += time.thread_time() - worked
 
     def reduce(self, values: Array, operation: Any = MPI.SUM) -> None:
         """Join an array of the same size from each rank, in place."""

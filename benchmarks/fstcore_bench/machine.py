@@ -11,7 +11,19 @@ from typing import Any
 from fstcore.backend.registry import backend_status
 from fstcore.limits import usable_cores
 
-_PACKAGES = ("fstcore", "numpy", "numba", "scipy", "mpi4py", "mpich", "pynini", "hmmlearn")
+_PACKAGES = (
+    "fstcore",
+    "numpy",
+    "numba",
+    "scipy",
+    "mpi4py",
+    "mpich",
+    "pynini",
+    "hmmlearn",
+    "kaldi-decoder",
+    "kenlm",
+    "torch",
+)
 
 
 def hardware() -> dict[str, Any]:

@@ -4,7 +4,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fstcore.backend.registry import backend_names
-from fstcore_bench.workloads import GRAMMARS, SPEECH, TAGGING
+from fstcore_bench.workloads import (
+    CASCADE,
+    CTC_LOSS,
+    GRAMMARS,
+    MORPHOLOGY,
+    NGRAM,
+    RECOGNITION,
+    SPEECH,
+    TAGGING,
+)
 
 
 @dataclass(frozen=True)
@@ -23,10 +32,14 @@ class Side:
 @dataclass(frozen=True)
 class Task:
     name: str
-    algorithm: str  # a method of Decoder, or "train", "load", "compose" or "start"
+    algorithm: str  # a method of Decoder, or a word that the task's contenders know
     count: int | None = None  # of the workload's inputs
     one_by_one: bool = False
     length: int | None = None  # take the inputs that are nearest to this length
+    arguments: dict[str, Any] = field(default_factory=dict, hash=False)  # of the method
+    per_call: int | None = None  # inputs
+    cold: bool = False  # every run opens the model afresh, which is not timed
+    at_most: bool = False  # the answer is a word error rate, and fstcore's must not be above the oracle's
 
 
 Plan = dict[Task, list[Side]]
@@ -54,19 +67,35 @@ SCIPY_BATCH = Side("SciPy batch", "libraries.SciPyBatch", peer=True)
 HMMLEARN = Side("hmmlearn", "libraries.HmmLearn", factored=True, peer=True)
 FSTCOMPILE = Side("fstcompile", "programs.FstCompile", peer=True)
 IMPORT_NUMBA = Side("import numba", "programs.ImportNumba", peer=True)
+PYNINI_SCRIPT = Side("pynini script", "programs.PyniniScript", peer=True)
+HFST = Side("hfst-optimized-lookup", "language.HfstLookup", peer=True)
+KENLM = Side("KenLM", "language.KenLm", peer=True)
+KALDI = Side("kaldi-decoder, beam 16", "kaldi.Kaldi", {"beam": 16, "min_active": 0}, peer=True)
+KALDI_NARROW = Side("kaldi-decoder, beam 8", "kaldi.Kaldi", {"beam": 8, "min_active": 20}, peer=True)
+KALDI_GRAPH = Side("kaldilm and kaldifst", "kaldi.KaldiGraph", peer=True)
+KALDI_SCRIPT = Side("kaldi-decoder script", "kaldi.KaldiScript", peer=True)
+TORCH = Side("ctc_loss", "losses.CtcLoss", peer=True, tolerance=2e-3)  # it adds up in float32
 SERIAL, CPU, FACTORS = backend("serial"), backend("cpu"), backend("cpu", factored=True)
 ONE_THREAD = backend("cpu", "cpu, 1 thread", threads=1)
+FACTORS_IN_PYTHON = backend("serial", factored=True)
 UNSHARED = backend("cpu", "cpu, columns not shared", share=False)
 #: Whose answers the others are checked against: the first of these that works.
 ORACLES = (
     SERIAL,
-    backend("serial", factored=True),
+    FACTORS_IN_PYTHON,
     OPENFST,
     SCIPY_BATCH,
     HMMLEARN,
     FSTCOMPILE,
     PAPER,
     IMPORT_NUMBA,
+    PYNINI_SCRIPT,
+    HFST,
+    KENLM,
+    KALDI,
+    KALDI_GRAPH,
+    KALDI_SCRIPT,
+    TORCH,
 )
 
 VITERBI, FORWARD = Task("Viterbi", "viterbi", 100), Task("forward", "forward", 100)
@@ -81,6 +110,43 @@ LOAD, COMPOSE, START = (
 )
 LINES, FRAMES = Task("Viterbi", "viterbi"), Task("forward", "forward")
 POSTERIORS, EM = Task("posteriors", "posteriors"), Task("EM iteration", "train")
+FIRST_CALL = Task("Viterbi, first call after opening", "viterbi", 100, cold=True)
+FEW_LINES = Task("Viterbi, 20 lines a call", "viterbi", per_call=20)
+TEN_BEST = Task("10-best", "nbest", 100, arguments={"n": 10})
+TEN_DISTINCT = Task("10 distinct", "nbest", 100, arguments={"n": 10, "distinct": True})
+HUNDRED_BEST = Task("100-best", "nbest", 100, arguments={"n": 100})
+
+
+def _grammar_plan(name: str) -> Plan:
+    plan = {LINES: [OPENFST, ONE_THREAD, CPU], FEW_LINES: [OPENFST, ONE_THREAD]}
+    if GRAMMARS[name][2] == "bytes":
+        plan |= {task: [OPENFST, ONE_THREAD] for task in (TEN_BEST, TEN_DISTINCT)}
+        plan[START] = [
+            PYNINI_SCRIPT,
+            Side("fstcore decode, native file", "programs.DecodeLine", {"native": True}),
+            Side("fstcore decode, OpenFst file", "programs.DecodeLine", {"native": False}),
+        ]
+    return plan
+
+
+def _recognition_plan() -> Plan:
+    return {
+        Task("decoding", "viterbi", at_most=True): [
+            KALDI,
+            KALDI_NARROW,
+            Side("cpu, 1 thread", "speech.Recogniser", {"backend": "cpu", "threads": 1}),
+            Side("cpu, 2 threads", "speech.Recogniser", {"backend": "cpu", "threads": 2}),
+        ],
+        Task("building the graph", "graph", at_most=True): [
+            KALDI_GRAPH,
+            Side("fstcore graph", "speech.Graph"),
+        ],
+        Task("first transcript", "start", 1, at_most=True): [
+            KALDI_SCRIPT,
+            Side("fstcore decode, native file", "speech.Decode", {"native": True}),
+            Side("fstcore decode, the peers' TLG", "speech.Decode", {"native": False}),
+        ],
+    }
 
 
 def _every_backend(factored: bool = False) -> list[Side]:
@@ -89,7 +155,21 @@ def _every_backend(factored: bool = False) -> list[Side]:
 
 def plan_for(name: str, quick: bool) -> Plan:
     if name in GRAMMARS:
-        return {LINES: [OPENFST, ONE_THREAD, CPU]}
+        return _grammar_plan(name)
+    if name == CASCADE:
+        return {LINES: [OPENFST, ONE_THREAD]}
+    if name == RECOGNITION:
+        return _recognition_plan()
+    if name == MORPHOLOGY:
+        return {Task("all analyses", "outputs"): [HFST, Side("cpu, 1 thread", "language.Lookup")]}
+    if name == NGRAM:
+        return {Task("scoring lines", "forward"): [KENLM, Side("cpu, 1 thread", "language.Scoring")]}
+    if name == CTC_LOSS:
+        sides = [TORCH, Side("total_cost", "losses.TotalCost")]
+        return {
+            Task(f"loss and gradient, {n} thread{'s' * (n > 1)}", "loss", arguments={"threads": n}): sides
+            for n in (1, 2)
+        }
     if name == SPEECH:
         return {task: [SCIPY_BATCH, CPU, backend("cuda")] for task in (FRAMES, POSTERIORS)}
     if name == TAGGING:
@@ -111,6 +191,11 @@ def plan_for(name: str, quick: bool) -> Plan:
         plan[COMPOSE] = [OPENFST, Side("fstcore.compose", "operations.Compose")]
     if size == "150k":
         plan[MANY] = [*few, ONE_THREAD, mpi("inputs", 1), mpi("inputs", 2)]
+        plan[FIRST_CALL], plan[HUNDRED_BEST] = (
+            [PAPER, CPU],
+            [FACTORS_IN_PYTHON, backend("cpu", "cpu, 1 thread", True, threads=1)],
+        )
+        plan[VITERBI].append(plan[HUNDRED_BEST][-1])
         plan |= dict.fromkeys(LENGTHS, few)
     return plan
 

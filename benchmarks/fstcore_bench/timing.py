@@ -47,7 +47,7 @@ def _measure_task(task: Task, remotes: dict[Side, Remote], repeats: int) -> dict
                 "status": "unchecked",
                 "detail": "no independent side gave an answer to check it by",
             }
-        elif (difference := _difference(answer, answers[oracle], side.tolerance or TOLERANCE)) is not None:
+        elif (difference := _fault(task, side, answer, oracle, answers[oracle])) is not None:
             rows[side] |= {"status": "wrong", "detail": f"{difference} by {oracle.name}"}
         else:
             first = rows[side]["first_seconds"]
@@ -56,7 +56,9 @@ def _measure_task(task: Task, remotes: dict[Side, Remote], repeats: int) -> dict
                 "checked_by": oracle.name,
                 "seconds": [first] if first > _LONG_SECONDS else [],
             }
-            if task.algorithm in _COSTS_FIRST:
+            if task.at_most:
+                rows[side]["word_error"] = round(float(answer[0]), 2)
+            elif task.algorithm in _COSTS_FIRST:
                 rows[side]["no_path"] = int((answer[: rows[side]["inputs"]] == np.inf).sum())
     for _ in range(repeats):
         for side, row in rows.items():
@@ -73,7 +75,11 @@ def _measure_task(task: Task, remotes: dict[Side, Remote], repeats: int) -> dict
     }
 
 
-def _difference(answer: Any, expected: Any, tolerance: float) -> str | None:
+def _fault(task: Task, side: Side, answer: Any, oracle: Side, expected: Any) -> str | None:
+    if task.at_most:
+        worse = not side.peer and answer[0] > expected[0]
+        return f"its word error is {answer[0]:.2f}%, above the {expected[0]:.2f}% given" if worse else None
+    tolerance = side.tolerance or oracle.tolerance or TOLERANCE
     if answer.shape != expected.shape:
         return f"it gives {answer.size} numbers, not the {expected.size} given"
     wrong = np.flatnonzero(~np.isclose(answer, expected, tolerance, tolerance))

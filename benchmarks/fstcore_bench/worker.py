@@ -21,6 +21,7 @@ MARK = "fstcore-reply "
 
 class _Worker:
     contender: Contender
+    task: Task
     work: Work
 
     def __init__(self, team: Team) -> None:
@@ -36,20 +37,21 @@ class _Worker:
         inputs = contender.inputs(chosen)
         warming, _ = self._timed(contender.work(chosen, inputs[:1]))
         self.work = contender.work(chosen, inputs)
+        self.task = chosen
+        contender.prepare(chosen)
         first, result = self._timed(self.work)
         peak = _peak_bytes()
-        facts = self.team.map(lambda _: contender.facts() | {"peak_bytes": peak}, [1] * self.team.size)
+        facts = self.team.map(lambda _: {"peak_bytes": peak} | contender.facts(), [1] * self.team.size)
         return {
             "warm_seconds": warming,
             "first_seconds": first - contender.overhead(),
             "inputs": len(inputs),
-            "steps": sum(
-                len(contender.encoder.check_one(each) if isinstance(each, str) else each) for each in inputs
-            ),
+            "steps": contender.steps(inputs),
             "answer": contender.answer(chosen, result),
         } | {name: max(each[name] for each in facts) for name in facts[0]}
 
     def repeat(self) -> dict[str, Any]:
+        self.contender.prepare(self.task)
         return {"seconds": self._timed(self.work)[0] - self.contender.overhead()}
 
     def _timed(self, work: Callable[[], Any]) -> tuple[float, Any]:
@@ -69,9 +71,7 @@ def _peak_bytes() -> int:
 
 
 def main() -> None:
-    signal.signal(
-        signal.SIGTERM, lambda number, frame: sys.exit(128 + number)
-    )  # so scratch files are removed
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so scratch files are removed
     team = available_backend("mpi").default_team() if "--ranks" in sys.argv else Team()
     worker = _Worker(team)
     while line := team.broadcast(sys.stdin.readline() if team.rank == 0 else ""):

@@ -7,39 +7,35 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fstcore import Decoder, Emissions, Fst, FstError, read, write
-from fstcore.building import build
-from fstcore.formats.lines import read_lines
+from fstcore.formats import native
 from fstcore.operations.compose import flattened
-from fstcore.rules import TextRules
+from fstcore_bench import sources
 from fstcore_bench.reports.published import MODELS
-from fstcore_bench.synthetic import parallel_text
+from fstcore_bench.sources import GRAMMARS as GRAMMARS
+from fstcore_bench.sources import Missing as Missing
+from fstcore_bench.sources import data_folder
 
-#: For each real grammar: its file, its symbol table and its kind of tokens.
-GRAMMARS = {
-    "nemo-it-tn": ("tokenize_and_classify.far", None, "bytes"),
-    "wetext-zh-tn": ("zh_tn_tagger.fst", None, "bytes"),
-    "tutorial-wotw-lm": ("wotw.lm.gz", "wotw.syms", "words"),
-}
 SPEECH, TAGGING = "wsj-den-numeric", "tagging"
+CASCADE, MORPHOLOGY, NGRAM, RECOGNITION, CTC_LOSS = (
+    "tutorial-cascade",
+    "cree",
+    "trigram",
+    "recognition",
+    "ctc-loss",
+)
+JOBS = (CASCADE, MORPHOLOGY, NGRAM, RECOGNITION, CTC_LOSS)
 
 # Raise this when a workload changes. It names the cache, and keeps asv from comparing unlike results.
 VERSION = "1"
 
-_LONGEST_SENTENCE = 80
-_GRAMMAR_LINES = 500
-_TAGS = 17
 _MOST_COMPOSED_ARCS = 400_000_000
-
-
-class Missing(FstError):
-    """Something that a benchmark needs is not here, so it is skipped."""
 
 
 @dataclass(frozen=True)
@@ -60,15 +56,15 @@ class Workload:
     def model(self, factored: bool = False) -> Fst:
         return read(self.model_file(factored))
 
+    def later_models(self) -> list[Fst]:
+        return list(map(read, self.folder.glob("then.fstc")))
+
     def inputs(self) -> list[Any]:
         if (self.folder / "inputs.npy").exists():
             return list(map(Emissions, np.load(self.folder / "inputs.npy")))
+        if (self.folder / "inputs.npz").exists():
+            return list(np.load(self.folder / "inputs.npz").values())
         return json.loads((self.folder / "inputs.json").read_text("utf-8"))
-
-
-def data_folder(name: str) -> Path | None:
-    root = os.environ.get("FSTCORE_DATA")
-    return Path(root, name) if root and Path(root, name).is_dir() else None
 
 
 def europarl_files() -> list[Path]:
@@ -103,7 +99,7 @@ def workload(name: str) -> Workload:
         os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "fstcore"
     )
     files, make = _maker(name)
-    folder = Path(root, f"workloads-{VERSION}", f"{name}-{digest(files)}")
+    folder = Path(root, f"workloads-{VERSION}-native-{native.VERSION}", f"{name}-{digest(files)}")
     if not folder.exists():
         logging.getLogger("fstcore").info(f"building {name}; it is kept in {folder.parent}")
         folder.parent.mkdir(parents=True, exist_ok=True)
@@ -117,7 +113,9 @@ def workload(name: str) -> Workload:
     return Workload(folder)
 
 
-def save(folder: Path, name: str, fst: Fst, inputs: Any, compose: bool = True) -> Workload:
+def save(
+    folder: Path, name: str, fst: Fst, inputs: Any, compose: bool = True, then: Fst | None = None
+) -> Workload:
     facts: dict[str, Any] = {
         "name": name,
         "states": fst.num_states,
@@ -136,8 +134,12 @@ def save(folder: Path, name: str, fst: Fst, inputs: Any, compose: bool = True) -
         write(composed, folder / "composed.fstc")
         size = (folder / "composed.fstc").stat().st_size
         facts |= {"states": composed.num_states, "arcs": composed.num_arcs, "file_bytes": size}
+    if then is not None:
+        write(then, folder / "then.fstc")
     if isinstance(inputs, np.ndarray):
         np.save(folder / "inputs.npy", inputs)
+    elif isinstance(inputs, dict):
+        np.savez(folder / "inputs.npz", **inputs)
     else:
         (folder / "inputs.json").write_text(json.dumps(inputs), "utf-8")
     (folder / "facts.json").write_text(json.dumps(facts), "utf-8")
@@ -151,11 +153,16 @@ def _maker(name: str) -> tuple[list[Path], Callable[[], tuple[Any, ...]]]:
         files = europarl_files() if text == "europarl" else []
         if text == "europarl" and not files:
             raise Missing("FSTCORE_DATA does not point to a folder that holds Europarl")
-        return files, lambda: _translation(files, *MODELS[size])
+        return files, lambda: sources.translation(files, *MODELS[size])
     makers: dict[str, tuple[str, Callable[[Path], tuple[Any, ...]]]] = {
-        **{grammar: (f"transducers/{grammar}", _grammar) for grammar in GRAMMARS},
-        SPEECH: (f"transducers/{SPEECH}", _speech),
-        TAGGING: ("pos", _tagging),
+        **{grammar: (f"transducers/{grammar}", sources.grammar) for grammar in GRAMMARS},
+        SPEECH: (f"transducers/{SPEECH}", sources.speech),
+        TAGGING: ("pos", sources.tagging),
+        CASCADE: ("transducers/tutorial-lexicon", sources.cascade),
+        MORPHOLOGY: ("morphology", sources.morphology),
+        NGRAM: ("speech", sources.ngram),
+        RECOGNITION: ("speech", sources.recognition),
+        CTC_LOSS: ("speech", sources.transcripts),
     }
     if name not in makers:
         raise FstError(f"there is no workload {name}; choose from {', '.join(all_names())}")
@@ -166,55 +173,4 @@ def _maker(name: str) -> tuple[list[Path], Callable[[], tuple[Any, ...]]]:
 
 
 def all_names() -> list[str]:
-    return [*paper_names(), *GRAMMARS, SPEECH, TAGGING]
-
-
-def _translation(europarl: list[Path], lines: int, states: int, arcs: int) -> tuple[Fst, list[str]]:
-    """The inputs are training sentences that have a path, so that no side gains by stopping early."""
-    if not europarl:
-        source, target = parallel_text(lines, states - 1)
-    else:
-        source, target = (read_lines(path, None, lines) for path in europarl)
-    fst = build(source, target, arcs=arcs, progress=True)
-    decoder = Decoder(fst, "cpu")
-    sentences = [
-        line for line in source[:3000] if 0 < len(decoder.encoder.check_one(line)) <= _LONGEST_SENTENCE
-    ]
-    paths = decoder.viterbi(sentences)
-    return fst, [line for line, path in zip(sentences, paths, strict=True) if path.cost < np.inf]
-
-
-def _grammar(folder: Path) -> tuple[Fst, list[str]]:
-    file, symbols, tokens = GRAMMARS[folder.name]
-    table = None if symbols is None else folder / symbols
-    lines = read_lines(folder / "inputs.txt")
-    return read(folder / file, table, table).with_text(TextRules(tokens)), (lines * _GRAMMAR_LINES)[
-        :_GRAMMAR_LINES
-    ]
-
-
-def _speech(folder: Path) -> tuple[Fst, Any]:
-    """The scores are random, as a network's are before training."""
-    fst = read(folder / "den_fsm_wsj.txt")
-    scores = np.random.default_rng(0).normal(size=(128, 700, int(fst.labels.max())))
-    return fst, (np.logaddexp.reduce(scores, axis=2, keepdims=True) - scores).astype(np.float32)
-
-
-def _tagging(folder: Path) -> tuple[Fst, list[list[int]], bool]:
-    """A random HMM over the corpus's words. State 0 starts, and the others are entered by their own label."""
-    numbers: dict[str, int] = {}
-    blocks = "\n".join(read_lines(folder / "en_ewt-ud-train.conllu.gz")).strip().split("\n\n")
-    rows = ([line.split("\t") for line in block.split("\n")] for block in blocks)
-    inputs = [
-        [numbers.setdefault(row[1], len(numbers) + 1) for row in each if row[0].isdigit()] for each in rows
-    ]
-    rng = np.random.default_rng(0)
-    moves, emits = (
-        -np.log(rng.dirichlet(np.ones(n), m)) for m, n in ((_TAGS + 1, _TAGS), (_TAGS, len(numbers)))
-    )
-    (source, tag), (emitter, word) = (np.indices(each.shape).reshape(2, -1) for each in (moves, emits))
-    table = Fst.from_arcs(0 * word, 0 * word, word + 1, emitter + 1, emits.ravel(), 0, {0: 0.0})
-    hmm = Fst.from_arcs(
-        source, tag + 1, tag + 1, tag + 1, moves.ravel(), 0, dict.fromkeys(range(_TAGS + 1), 0.0)
-    )
-    return replace(hmm, channel=table), inputs, False
+    return [*paper_names(), *GRAMMARS, *JOBS, SPEECH, TAGGING]

@@ -44,6 +44,7 @@ class _Timed:
             inputs = contender.inputs(task)
             contender.work(task, inputs[:1] if side.peer else inputs)()
             self.work = contender.work(task, inputs)
+            contender.prepare(task)
         except Missing as error:
             raise NotImplementedError(error) from None
 
@@ -129,6 +130,24 @@ class Tools(_Timed):
     def setup(self, text: str, choice: str) -> None:
         size, side, task = self.choices[choice]
         self.prepare(f"{text}-{size}", side, task)
+
+
+class Jobs(_Timed):
+    """Lists, cascades, morphology, language models, speech and losses, each side as `compare` runs it."""
+
+    choices = {
+        f"{name}, {task.name}: {side.name}": (name, side, task)
+        for name in (*workloads.GRAMMARS, *workloads.JOBS, "europarl-150k")
+        for task, sides in plans.plan_for(name, quick=False).items()
+        for side in sides
+        if task in (plans.FIRST_CALL, plans.HUNDRED_BEST)
+        or name in workloads.JOBS
+        or (name in workloads.GRAMMARS and task != plans.LINES)
+    }
+    param_names, params = ["work"], [list(choices)]
+
+    def setup(self, choice: str) -> None:
+        self.prepare(*self.choices[choice])
 
 
 class NativeFile:

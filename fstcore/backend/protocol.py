@@ -17,6 +17,7 @@ from fstcore.arrays import Array, starts_of
 from fstcore.backend.batch import Batch, DeviceSets, LabelSets
 from fstcore.backend.cascade import Cascade
 from fstcore.backend.epsilon import Epsilons
+from fstcore.backend.graphs import Item
 from fstcore.backend.lattice import Lattice, PathLists, Wanted
 from fstcore.backend.solving import Solving
 from fstcore.backend.trellis import Column, Trellis
@@ -177,6 +178,17 @@ class Backend:
     def options_for_rank(cls, local_rank: int) -> dict[str, Any]:
         """Return the options that set this MPI rank apart from the others on its node, such as a device."""
         return {}
+
+    @classmethod
+    def graph_totals(cls, items: Sequence[Item], threads: int) -> Array | None:
+        """Return the total of each item, or None if each graph needs an instance of its own."""
+        return None
+
+    @classmethod
+    @contextmanager
+    def on_stream(cls, device: int, stream: int) -> Iterator[None]:
+        """Queue this thread's device work on a CUDA stream of the caller's, given by its handle."""
+        yield
 
     def on_this_rank(self) -> "tuple[Backend, dict[str, Any]] | None":
         """If ranks only share out the inputs, return this one's own backend and the keywords that make it."""

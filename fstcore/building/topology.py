@@ -10,8 +10,7 @@ from fstcore.operations.trim import ArcList
 
 
 class Topology:
-    """Gives each node the states of CTC: one for holding the token that entered it, and one for blanks
-    after it.
+    """Gives each node the states of CTC: one holds the token that entered it, and one the blanks after it.
 
     A state of the language model has a state *between words* for each token that enters it, and for the
     blank. Backing off leads to copies that have no loops, so that a path can back off at one frame only. Such
@@ -101,9 +100,7 @@ class Topology:
         return len(self.between) + 2 * (node - self.model.num_states)
 
     def _backing_off(self, keys: Array) -> tuple[Array, Array, Array]:
-        """Return a place among the keys for each arc that backs off from one, that arc, and the key that
-        it enters.
-        """
+        """For each arc that backs off from a key, return its place, the arc, and the key that it enters."""
         _, state, last = _fields(keys)
         at, taken = _pairs(state, self.model.source[self.backoff])
         last = np.where(

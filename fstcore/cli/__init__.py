@@ -102,13 +102,11 @@ def main() -> NoReturn:
     if hasattr(signal, "SIGPIPE"):
         signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # a closed pipe ends the run quietly
     if launched_as()[1] > 1 and "--alone" not in sys.argv:
-        # A rank that unwinds may wait for ever on one that does not. One that dies makes the launcher end
-        # all.
+        # A rank that unwinds may wait for ever on another. If one dies, the launcher ends them all.
         signal.signal(signal.SIGINT, signal.SIG_DFL)
     else:
-        signal.signal(
-            signal.SIGTERM, lambda number, _: sys.exit(128 + number)
-        )  # so partial files are removed
+        # Unwinding removes partial files.
+        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # nothing here calls BLAS

@@ -36,9 +36,7 @@ class Inputs(NamedTuple):
 def input_batches(
     options: Options, decoder: Decoder, team: Team, held: bool = False, shared_out: bool = False
 ) -> Iterator[Inputs]:
-    """Read on rank 0, and yield on every rank each batch or, if it is `shared_out`, the rank's share of
-    it.
-    """
+    """Read on rank 0, and yield on every rank each batch or, if `shared_out`, the rank's share."""
     batches, first = _read(options, decoder, held, team.size if shared_out else 1), 1
     while True:
         batch = next(batches, None) if team.rank == 0 else None

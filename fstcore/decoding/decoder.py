@@ -1,42 +1,37 @@
 """The decoder: machines in a row, one backend, and the algorithms over lists of inputs."""
 
-import logging
 import math
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from fstcore.arrays import Array, ranges
-from fstcore.backend import Backend, Cascade, CountSums, Epsilons, LabelSets, Totals, Wanted
+from fstcore.arrays import Array
+from fstcore.backend import Backend, Cascade, Epsilons, Wanted
 from fstcore.backend.registry import available_backend, check_options, name_of
 from fstcore.decoding.boosting import boosted
-from fstcore.decoding.emissions import Emissions
-from fstcore.decoding.encoding import Encoder, Input, SubBatch
-from fstcore.decoding.lattices import InputLattice, lattices_as_machines
-from fstcore.decoding.paths import DIVERGENT_CYCLE, NEGATIVE_CYCLE, Listing, PathWriter
+from fstcore.decoding.encoding import Encoder, Input
+from fstcore.decoding.lattices import lattices_as_machines
+from fstcore.decoding.paths import DIVERGENT_CYCLE, NEGATIVE_CYCLE, PathWriter
 from fstcore.decoding.reasons import Explainer
 from fstcore.decoding.results import Counts, Path
+from fstcore.decoding.running import Runner
 from fstcore.decoding.steps import InputSide
 from fstcore.decoding.streams import Stream
-from fstcore.errors import BackendError, CycleError, FstError, despite_cycles
+from fstcore.errors import CycleError, FstError, despite_cycles
 from fstcore.formats import as_fst
 from fstcore.fst import Fst
-from fstcore.limits import MAX_ENDLESS_OUTPUTS, MAX_NBEST, MAX_TABLE_CELLS
+from fstcore.limits import MAX_ENDLESS_OUTPUTS, MAX_NBEST
 
 # Summed outputs are ranked among the best n x this + that many distinct ones.
 _CANDIDATES = 4, 32
-# An exact search of more frames x states than this gets a warning.
-_HUGE_SEARCH = 50_000_000
 _OWN_KEYWORDS = ("channel", "tokens", "unknown", "then", "separator", "allow_partial", "boost")
 
-log = logging.getLogger("fstcore")
 
-
-class Decoder:
+class Decoder(Runner):
     """Decodes inputs with one machine, and then any others in a row. It is safe to call from several threads.
 
     `channel` is a one-state table that stands in front of the machine and is never composed with it.
@@ -100,7 +95,7 @@ class Decoder:
             PathWriter(self.encoder, separator, self._cascade),
             Explainer(self.encoder),
         )
-        epsilons, self._warned = Epsilons(model), False
+        epsilons = Epsilons(model)
         self.backend = chosen(model, epsilons, threads, **options)
         needs = {
             "channel": self.channel,
@@ -116,9 +111,7 @@ class Decoder:
         return partial(Decoder, **self.settings), (self.fst,)
 
     def on_this_rank(self) -> "Decoder":
-        """Return a decoder whose calls are not collective, where MPI ranks share out inputs; otherwise
-        this one.
-        """
+        """Where MPI ranks share out inputs, return one whose calls are not collective; otherwise this."""
         if (own := self.backend.on_this_rank()) is None:
             return self
         decoder = object.__new__(Decoder)
@@ -138,13 +131,6 @@ class Decoder:
         tables = [list((table or {}).items()) for fst in machines for table in (fst.isymbols, fst.osymbols)]
         self.backend.team.check_same("model", (described, zlib.crc32(ascii(tables).encode())))
         self.backend.team.check_same("options", (self.settings["separator"], self.allow_partial))
-
-    def require(self, *names: str) -> None:
-        """Raise BackendError unless the backend supports all these algorithms and features."""
-        for name in names:
-            if name not in self.backend.supports:
-                why = self.backend.refusals.get(name, "use the cpu backend")
-                raise BackendError(f"backend {self.backend_name} does not support {name}: {why}")
 
     def viterbi(self, inputs: Iterable[Input]) -> list[Path]:
         """Return the best path of each input."""
@@ -216,7 +202,7 @@ class Decoder:
             lattices = self.backend.lattices(
                 self._cascade, part.batch(part.steps.raw), np.inf if beam is None else float(beam)
             )
-            costs[_where(part)] = [lattice.cost for lattice in lattices]
+            costs[part.where] = [lattice.cost for lattice in lattices]
             for index, fst in zip(
                 part.indices,
                 lattices_as_machines(lattices, part.steps, self._input_side, self._cascade),
@@ -269,20 +255,25 @@ class Decoder:
         Each array has the shape of its input's `costs`, or for a lattice of its `cost`. It is all zeros for
         an input with no path. Where the backend used emissions on a device, their posteriors are there too.
         """
+        counts, results = self.gradients(inputs)
+        _raise_for_cycles(counts.costs, DIVERGENT_CYCLE, results)
+        return results
+
+    def gradients(self, inputs: Iterable[Input]) -> tuple[Counts, list[Array]]:
+        """Return the model's expected counts and the posteriors from one pass. A cycle shows as cost -inf."""
         given, items = self._check(inputs, "counts")
         if any(isinstance(item, list | str) and len(self.encoder.check_one(item)) for item in items):
             raise FstError("posteriors need Emissions or confusion networks; a string's labels are certain")
-        costs = np.zeros(len(items))
+        costs, sums = np.zeros(len(items)), self._blank_sums()
         results: list[Array] = [np.zeros(0)] * len(items)
-        for part, flat in self._count(given, items, self._blank_sums(), costs):
+        for part, flat in self._count(given, items, sums, costs):
             if not isinstance(items[part.indices[0]], list | str):
                 shapes = [each.cost.shape for each in part.steps.lattices] or [
                     items[i].shape for i in part.indices
                 ]
                 for index, own in zip(part.indices, part.steps.as_given(flat, shapes), strict=True):
                     results[index] = own
-        _raise_for_cycles(costs, DIVERGENT_CYCLE, results)
-        return results
+        return Counts(sums.arcs, sums.finals[self.fst.final_states], costs, None), results
 
     def forward_table(self, input: Input) -> Array:
         """Return the positions x states array of the total cost from the start to each state."""
@@ -299,78 +290,6 @@ class Decoder:
             return f"; pruning dropped one, so give a larger {flags}"
         return f"; pruning may have dropped it, so try a larger {flags}" if flags else ""
 
-    def _check(self, inputs: Iterable[Input], algorithm: str) -> tuple[list[Input], list[Any]]:
-        """Return the inputs as given and as checked. Lines of text are left to be labelled together."""
-        self.require(algorithm)
-        given = self.encoder.as_list(inputs)
-        if set(map(type, given)) == {str}:
-            return given, given
-        items = self.encoder.check(given)
-        for kind in set(map(type, items)) - {list}:
-            self.require("lattice inputs" if kind is InputLattice else "emissions")
-        frames = max((len(item) for item in items if isinstance(item, Emissions)), default=0)
-        if frames * self.fst.num_states > _HUGE_SEARCH and not (self.backend.pruning or self._warned):
-            self._warned = True
-            log.warning(
-                f"an exact search of {frames:,} frames through {self.fst.num_states:,} states may "
-                "take minutes and "
-                "gigabytes; prune it with --beam on the cpu backend, as in --beam 16 --min-active 20"
-            )
-        return given, items
-
-    def _sub_batches(self, given: list[Input], items: list[Any], algorithm: str) -> Iterator[SubBatch]:
-        return self.encoder.sub_batches(items, self.backend.max_positions(algorithm), self.backend, given)
-
-    def _is_plain(self, part: SubBatch) -> bool:
-        return not self._cascade.needs and not part.steps.lattices
-
-    def _refuse_cascade(self, what: str) -> None:
-        if self._cascade.needs:
-            raise FstError(f"{what} cannot be had with {self._cascade.needs[0]}")
-
-    def _best_paths(self, part: SubBatch, items: list[Any]) -> tuple[Totals, list[Path]]:
-        """Return which inputs have a best path, and those paths."""
-        if not self._is_plain(part):
-            totals, firsts, _, paths = self._listed(part, items, Wanted(1))
-            return totals, [paths[first] for first in firsts[np.isfinite(totals.costs)].tolist()]
-        batch = part.batch(part.steps.best)
-        best = self.backend.viterbi(batch)
-        totals, found, rows = Totals(best.costs, best.reached), np.isfinite(best.costs), batch.rows
-        if (count := np.count_nonzero(found)) < len(found):
-            best, rows = (
-                best._replace(arcs=[best.arcs[i] for i in np.flatnonzero(found)]),
-                rows[found.repeat(batch.lengths)],
-            )
-        if not count:
-            return totals, []
-        starts, arcs = best.flat()
-        timed = isinstance(items[part.indices[0]], Emissions)
-        return totals, self.writer.write(
-            starts, arcs, self.writer.step_costs(starts, arcs, batch.sets, rows), timed
-        )
-
-    def _listed(
-        self, part: SubBatch, items: list[Any], wanted: Wanted
-    ) -> tuple[Totals, Array, Array, list[Path]]:
-        """Return each input's best cost, where its paths begin and how many it has, and all the paths."""
-        sets = part.steps.raw
-        merged = part.steps.best if self._is_plain(part) else sets
-        lists = self.backend.path_lists(self._cascade, part.batch(sets), merged, wanted)
-        costs = lists.path_costs
-        if not sets.plain:
-            costs[ranges(lists.firsts, lists.firsts + lists.counts)] += self._shift(part, sets).repeat(
-                lists.counts
-            )
-        listing = Listing(
-            self.writer, *lists[5:], sets.outside, isinstance(items[part.indices[0]], Emissions)
-        )
-        return (
-            Totals(lists.costs, lists.reached),
-            lists.firsts,
-            lists.counts,
-            self.writer.listed(costs, listing),
-        )
-
     def _lists(
         self, inputs: Iterable[Input], wanted: Wanted, distinct: bool, keep: int | None = None
     ) -> list[list[Path]]:
@@ -380,7 +299,7 @@ class Decoder:
         for part in self._sub_batches(given, items, "nbest"):
             own = wanted._replace(spelling=self.writer.spelling(part.steps.raw.outside) if distinct else None)
             totals, firsts, counts, paths = self._listed(part, items, own)
-            costs[_where(part)] = totals.costs
+            costs[part.where] = totals.costs
             if wanted.n_if_cyclic:
                 counts = self._cut(part, counts, wanted)
             for index, first, last in zip(
@@ -403,27 +322,6 @@ class Decoder:
             lists[index] = [Path(-np.inf, None, [], [], cause)]
         _raise_for_cycles(costs, cause, lists)
         return lists
-
-    def _cut(self, part: SubBatch, counts: Array, wanted: Wanted) -> Array:
-        """Lists of all outputs are asked for with one to spare, which shows that there were more."""
-        batch, counts = part.batch(part.steps.raw), counts.copy()
-        for at in np.flatnonzero((counts == wanted.n) | (counts == wanted.n_if_cyclic)).tolist():
-            more = wanted._replace(
-                n=int(counts[at]) + 1, n_if_cyclic=0, spelling=self.writer.spelling(batch.sets.outside)
-            )
-            if (
-                counts[at] == wanted.n
-                or self.backend.path_lists(
-                    self._cascade, batch.take(np.array([at])), batch.sets, more
-                ).counts[0]
-                > counts[at]
-            ):
-                counts[at] -= 1
-                log.warning(
-                    f"an input has more than {counts[at]:,} outputs, perhaps endless ones; the best "
-                    "are listed"
-                )
-        return counts
 
     def _explain(self, given: list[Input], reached: dict[int, int]) -> dict[int, str]:
         """Return why some inputs have no path, given how many steps of each some path reads."""
@@ -448,61 +346,6 @@ class Decoder:
             reasons[i] = earlier if path.cost == np.inf else last + hints[i]
         return reasons
 
-    def _totals(self, given: list[Input], items: list[Any], algorithm: str) -> Totals:
-        totals = Totals.blank(len(items))
-        for part in self._sub_batches(given, items, algorithm):
-            sets = part.steps.summed if self._is_plain(part) else part.steps.raw
-            if not self._is_plain(part):
-                costs, reached = self.backend.cascade_totals(self._cascade, part.batch(sets), None)
-            elif algorithm == "forward":
-                costs, reached = self.backend.forward(part.batch(sets))
-            else:
-                costs, reached = self.backend.backward(part.batch(sets)), np.zeros(len(part.indices), int)
-            where = _where(part)
-            totals.costs[where], totals.reached[where] = costs + self._shift(part, sets), reached
-        return totals
-
-    def _shift(self, part: SubBatch, sets: LabelSets) -> Array:
-        """Return what every path of each input pays beyond what the backend adds up."""
-        if sets.plain:
-            return np.zeros(len(part.indices))
-        return part.batch(sets).input_sums(sets.shift) + self._input_side.stop_cost
-
-    def _blank_sums(self) -> CountSums:
-        return CountSums(
-            np.zeros(self.fst.num_arcs), np.zeros(self._input_side.model.num_states), np.zeros(0)
-        )
-
-    def _count(
-        self, given: list[Input], items: list[Any], sums: CountSums, costs: Array
-    ) -> Iterator[tuple[SubBatch, Array]]:
-        """Add to `sums` and fill `costs`, yielding each part with the counts of its raw entries."""
-        for part in self._sub_batches(given, items, "counts"):
-            sets = part.steps.summed if self._is_plain(part) else part.steps.raw
-            sums.entries = np.zeros(len(sets.cost))
-            if self._is_plain(part):
-                own = self.backend.counts(part.batch(sets), sums)
-            else:
-                own = self.backend.cascade_totals(self._cascade, part.batch(sets), sums).costs
-            costs[_where(part)] = own + self._shift(part, sets)
-            yield part, part.steps.raw_counts(sums.entries) if self._is_plain(part) else sums.entries
-
-    def _table(self, one: Input, kind: str) -> Array:
-        self._refuse_cascade("a table")
-        given, items = self._check([one], "tables")
-        (part,) = self._sub_batches(given, items, "tables")
-        sets, states = part.steps.summed, self._input_side.model.num_states
-        if part.steps.lattices:
-            raise FstError("a table has a row for each position, and a lattice has no positions")
-        if (len(part.rows) + 1) * states > MAX_TABLE_CELLS:
-            raise FstError(
-                f"a table of {len(part.rows) + 1} x {states} costs is past the limit of {MAX_TABLE_CELLS}"
-            )
-        table = np.array([column.dense(states) for column in self.backend.columns(sets, part.rows, kind)])
-        shift = np.concatenate([[0.0], sets.shift[part.rows].cumsum()])
-        shift = shift if kind == "forward" else shift[-1] - shift + self._input_side.stop_cost
-        return (table + shift[:, None])[:, : self.fst.num_states]
-
     def _variant(self, fst: Fst, **changes: Any) -> "Decoder":
         settings: dict[str, Any] = {**self.settings, "allow_partial": False, "boost": None, **changes}
         return Decoder(fst, **settings)
@@ -526,11 +369,6 @@ def _factors(fst: Fst) -> list[Fst]:
     if fst.channel is None:
         return [fst]
     return [fst.channel.with_text(fst.text), replace(fst, channel=None, text=replace(fst.text, unknown=None))]
-
-
-def _where(part: SubBatch) -> Any:
-    indices = part.indices
-    return slice(indices.start, indices.stop) if isinstance(indices, range) else indices
 
 
 def _raise_for_cycles(costs: Array, cause: str, results: object) -> None:

@@ -100,7 +100,9 @@ class EmissionsChecker:
         (frames, columns), speech = item.shape, self._fst.speech
         advice = "give frames x labels, with label j + 1 in column j"
         if (whole or columns < self._needed) and self._looks_transposed(item):
-            raise FstError(f"the emissions have {frames} rows and {columns} columns, which looks transposed; {advice}")
+            raise FstError(
+                f"the emissions have {frames} rows and {columns} columns, which looks transposed; {advice}"
+            )
         if columns < self._needed:
             raise FstError(
                 f"the emissions have {columns} columns, but the model reads labels up to "

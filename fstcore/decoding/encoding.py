@@ -47,6 +47,12 @@ class SubBatch:
     steps: Steps
     unseen: Sequence[int] = ()  # those of them that hold a token for which the unknown-word symbol stands in
 
+    @property
+    def where(self) -> Any:
+        """`indices`, as the fastest index into an array."""
+        indices = self.indices
+        return slice(indices.start, indices.stop) if isinstance(indices, range) else indices
+
     def batch(self, sets: LabelSets) -> Batch:
         return Batch(self.starts, self.rows, sets)
 

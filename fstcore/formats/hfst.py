@@ -1,6 +1,4 @@
-"""HFST's binary files: optimised lookup, weighted or not, and those that wrap an OpenFst or a foma
-machine.
-"""
+"""HFST's binary files: optimised lookup, and those that wrap an OpenFst or a foma machine."""
 
 from dataclasses import replace
 from typing import Any

@@ -14,6 +14,8 @@ from fstcore.arrays import Array, chunks, release, starts_of
 from fstcore.errors import FormatError, FstError
 from fstcore.formats.files import FilePath, atomic_write
 from fstcore.fst import ARRAY_TYPES, Fst
+from fstcore.indexes.columns import TYPES, Columns, checked_columns, find_columns
+from fstcore.limits import usable_cores
 from fstcore.rules import SpeechRules, TextRules
 from fstcore.symbols import SymbolTable
 
@@ -22,6 +24,7 @@ VERSION = 2
 
 _PREFIX = struct.Struct("<8sIIQ")  # magic, version, CRC-32 of the header, length of the header
 _ALIGNMENT = 64
+_INDEXED_ARCS = 1 << 20
 _SYMBOL_TYPES = {"labels": "<i4", "starts": "<i8", "text": "u1"}
 
 
@@ -57,6 +60,14 @@ def write_native(fst: Fst, path: FilePath, notes: dict[str, Any] | None = None) 
             "bare": None if symbols.bare is None else sorted(symbols[symbol] for symbol in symbols.bare),
         }
 
+    def place_columns(machine: Fst) -> dict[str, Any]:
+        """They are looked for in a large machine with many arcs a state, unless it is only a checkpoint."""
+        if notes or machine.num_arcs < max(_INDEXED_ARCS, 16 * machine.num_states):
+            return {}
+        if (columns := find_columns(machine, usable_cores())) is None:
+            return {"columns": None}
+        return {"columns": {name: place(getattr(columns, name)) for name in TYPES} | {"shift": columns.shift}}
+
     def describe(machine: Fst) -> dict[str, Any]:
         return {
             "states": machine.num_states,
@@ -70,6 +81,7 @@ def write_native(fst: Fst, path: FilePath, notes: dict[str, Any] | None = None) 
             "failure": machine.failure,
             "flag_rules": machine.flag_rules,
             "channel": None if machine.channel is None else describe(machine.channel),
+            **place_columns(machine),
         }
 
     model = describe(fst)
@@ -138,6 +150,12 @@ def read_native(data: bytes | mmap.mmap, path: object) -> tuple[Fst, dict[str, A
         )
         if "checksum" in entry:
             vars(fst)["checksum"] = int(entry["checksum"])
+        if stored := entry.get("columns"):
+            fst.indexes["columns"] = checked_columns(
+                fst, Columns(**load(stored, TYPES), shift=stored["shift"])
+            )
+        elif "columns" in entry:
+            fst.indexes["columns"] = None
         return fst
 
     try:

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstcore.arrays import Array, frozen, owners, ranges, run_starts, stable_order, starts_of
+from fstcore.arrays import Array, frozen, owners, ranges, release, run_starts, stable_order, starts_of
+from fstcore.errors import FstError
 from fstcore.fst import Fst
 from fstcore.jit import compiled_late
 
@@ -40,8 +41,42 @@ class _Groups(NamedTuple):
     cost: Array
 
 
+#: The type of each array of `Columns`, as a native file keeps them.
+TYPES = {"starts": "<i8", "target": "<i4", "source": "<i4", "cost": "<f8", "of_group": "<i4", "weight": "<f8"}
+
+
 def find_columns(fst: Fst, threads: int) -> Columns | None:
     """Return the machine in columns, or None if that is not much smaller."""
+    if "columns" not in fst.indexes:
+        fst.indexes["columns"] = _find(fst, threads)
+        release(fst.source)
+    return fst.indexes["columns"]
+
+
+def checked_columns(fst: Fst, columns: Columns) -> Columns:
+    """Establish all that a kernel relies on to stay in bounds, for columns that come from a file."""
+    starts, target, source, cost, of_group, weight, shift = columns
+    groups, epsilons = fst.groups, int(fst.groups.of_slot[1]) if fst.num_epsilons else 0
+    fit = (
+        len(starts) == len(target) + 1
+        and (starts[0], starts[-1], len(cost)) == (0, len(source), len(source))
+        and len(of_group) == len(weight) == len(groups.target)
+        and (np.diff(starts) > 0).all()
+        and all(each.view(np.uint32).max(initial=0) < fst.num_states for each in (source, target))
+        and of_group.view(np.uint32).max(initial=0) < len(target)
+        and np.array_equal(of_group[:epsilons], np.arange(epsilons))
+        and np.array_equal(target[of_group], groups.target)
+        and np.array_equal(np.diff(starts)[of_group], np.diff(groups.starts))
+        and cost[starts[epsilons] :].min(initial=0) >= 0
+        and weight.min(initial=0) >= 0
+        and np.isfinite(shift)
+    )
+    if not fit:
+        raise FstError("its columns do not fit its arcs")
+    return columns
+
+
+def _find(fst: Fst, threads: int) -> Columns | None:
     starts, target, of_slot = fst.groups
     groups = _Groups(starts.view(np.uint64), target.view(np.uint32), fst.source.view(np.uint32), fst.cost)
     sizes, numbers = np.diff(starts), np.arange(len(target))

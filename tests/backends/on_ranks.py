@@ -1,13 +1,15 @@
 """Tests that every rank of an MPI job runs together. test_mpi.py starts the job."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 from mpi4py import MPI
 
-from fstcore import BackendError, Decoder, train
+from fstcore import BackendError, Decoder, compose, train
 from fstcore.limits import usable_cores
 from fstcore.testing import Conformance
-from fstcore.testing.machines import from_rows, random_machine, random_strings
+from fstcore.testing.machines import from_rows, random_machine, random_strings, random_table
 from fstcore_serial import SerialBackend
 from tests.backends.real_data import RealData
 
@@ -41,7 +43,7 @@ def test_a_rank_holds_its_share_of_the_arcs():
 
 def test_small_labels_need_no_message(monkeypatch):
     decoder = Decoder(LOOP, "mpi", split="arcs")
-    monkeypatch.setattr(decoder.backend.team, "reduce", None)
+    monkeypatch.setattr(decoder.backend.team, "comm", Mock(Iallgather=WORLD.Iallgather, spec=[]))
     assert decoder.viterbi([[1, 1]])[0].cost == 2
 
 
@@ -96,3 +98,17 @@ def test_a_failure_on_one_rank_is_raised_on_all_and_work_goes_on():
     with pytest.raises(BackendError, match="same inputs"):
         decoder.viterbi([[1] * WORLD.rank])
     assert decoder.viterbi([[1]])[0].cost == 1
+
+
+@pytest.mark.parametrize("one_node", [True, False])
+@pytest.mark.parametrize("composed", [True, False])
+def test_lanes_with_threads_give_the_paths_of_serial(monkeypatch, one_node, composed):
+    rng = np.random.default_rng(0)
+    fst = random_machine(rng, states=200, arcs=90_000, lowest=0)
+    fst = compose(random_table(rng, inputs=12, arcs=30, outputs=3), fst) if composed else fst
+    inputs = random_strings(rng, 150, 4)
+    decoder = Decoder(fst, "mpi", threads=1 + WORLD.rank % 2, split="arcs")
+    if not one_node:
+        monkeypatch.setattr(decoder.backend.team, "window", None)
+    assert decoder.viterbi(inputs) == Decoder(fst, "serial").viterbi(inputs)
+    assert decoder.backend.parts._lanes[True] is not None

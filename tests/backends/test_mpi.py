@@ -140,3 +140,38 @@ def test_without_a_launcher_it_is_one_rank_and_importing_starts_nothing(model):
         [sys.executable, "-c", dedent(code), model], capture_output=True, text=True, timeout=90
     )
     assert (done.returncode, done.stdout) == (0, "x\n"), done.stderr
+
+
+def test_ranks_with_different_weights_are_refused(model, file):
+    other = file(model.read_text().replace("y 2", "y 3"), "other.txt")
+    second = ":", "-n", 1, sys.executable, "-m", "fstcore", "decode", other
+    done = mpiexec(1, "-m", "fstcore", "decode", model, *second, given="a\n")
+    assert (done.returncode, done.stdout) == (2, "") and "same model" in done.stderr
+
+
+def test_alone_each_rank_has_its_own_files(model, file, tmp_path):
+    first, second = (
+        ("-m", "fstcore", "decode", model, file(f"{x}\n", x), "-o", tmp_path / f"{x}.out", "--alone")
+        for x in "ab"
+    )
+    assert mpiexec(1, *first, ":", "-n", 1, sys.executable, *second).returncode == 0
+    assert [(tmp_path / f"{x}.out").read_text() for x in "ab"] == ["x\n", "y\n"]
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_lists_cascades_and_lattices_are_those_of_one_process(cli, model, file, tmp_path, ranks):
+    lines = file("".join("a b " * (n % 4) + "\n" for n in range(50)), "lines")
+    flags = (
+        model,
+        lines,
+        "--then",
+        file("0 0 x p 1\n0 0 x q 2\n0 0 y r\n0\n", "second"),
+        "--nbest",
+        3,
+        "--json",
+    )
+    alone = cli("decode", *flags, "--write-lattices", "alone.far")
+    written = "-o", tmp_path / "out", "--write-lattices", tmp_path / "ranks.far", "--split", "inputs"
+    assert mpiexec(ranks, "-m", "fstcore", "decode", *flags, *written).returncode == 0
+    assert (tmp_path / "out").read_text() == alone.out != ""
+    assert (tmp_path / "ranks.far").read_bytes() == (tmp_path / "alone.far").read_bytes()

@@ -62,11 +62,12 @@ def test_every_other_file_loads_or_is_refused_in_one_line(cli):
         "cycle.fst",
         "basic.fst.txt",
         "testfile.att",
+        "unification_flags.txt",
+        "identity-star.txt",
     } & set(refused)
     for name, cause in (
         ("graphone_model.fst", "ngram"),
         ("compact2.fst", "compact"),
-        ("unification_flags.txt", "flag"),
     ):
         assert cause in refused[name]
 

@@ -99,7 +99,7 @@ def test_a_native_file_with_sound_checksums_is_still_checked(file, tmp_path):
 
 def test_a_later_version_is_named(file):
     with pytest.raises(FormatError, match="upgrade"):
-        fstcore.read(file(native.MAGIC + struct.pack("<IIQ", 2, 0, 0)))
+        fstcore.read(file(native.MAGIC + struct.pack("<IIQ", native.VERSION + 1, 0, 0)))
 
 
 def test_version_1_opens_in_every_release():

@@ -60,9 +60,8 @@ def test_a_legacy_encoding_is_named_or_given(cli, file):
         ("0 1 a b 1\n0 1 a b 1\n1 2 c\n", "line 3.*3 columns"),
         ("0 -1 a b\n", "line 1.*not a state"),
         ("0 1 4294967296 1\n", "line 1.*outside"),
-        ("0\t1\t@P.CASE.NOM@\t@P.CASE.NOM@\n1\n", "flag diacritic"),
-        ("0\t0\t@_IDENTITY_SYMBOL_@\t@_IDENTITY_SYMBOL_@\n0\n", "IDENTITY"),
-        ("\\data\\\nngram 1=2\n", "ARPA"),
+        ("0\t1\t@E.CASE.NOM@\t@E.CASE.NOM@\n1\n", "line 1.*@E.CASE.NOM@"),
+        ("\\data\\\nngram 1=2\n", "line 2.*cut off"),
     ],
 )
 def test_a_bad_line_is_named(file, text, message):

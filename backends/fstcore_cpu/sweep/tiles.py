@@ -41,9 +41,7 @@ class Block(NamedTuple):
 def lay_out(batch: Batch, width: int, column_bytes: int, threads: int) -> list[Tile]:
     """Return tiles of about equal height, tallest first. The longest input goes to the emptiest lane."""
     if len(batch) == 1:
-        rows, ending = np.full((len(batch.rows) + 1, width), IDLE), np.full((len(batch.rows) + 1, width), -1)
-        rows[0, 0], rows[1:, 0], ending[-1, 0] = START, batch.rows, 0
-        return [Tile(rows, ending)]
+        return [single_tile(batch.rows, 0, width)]
     sizes = batch.lengths + 1
     height = max(_LEAST_HEIGHT if width > 1 else 1, _TILE_BYTES // column_bytes, int(sizes.max()))
     count = threads * -(-int(sizes.sum()) // (height * width * threads))
@@ -63,6 +61,12 @@ def lay_out(batch: Batch, width: int, column_bytes: int, threads: int) -> list[T
     rows[ranges(first + 1, first + sizes), lane.repeat(sizes - 1)] = batch.rows
     ending[first + sizes - 1, lane] = np.arange(len(batch))
     return [Tile(rows[tops[k] : tops[k + 1]], ending[tops[k] : tops[k + 1]]) for k in range(count)]
+
+
+def single_tile(steps: Array, number: int, width: int) -> Tile:
+    rows, ending = np.full((len(steps) + 1, width), IDLE), np.full((len(steps) + 1, width), -1)
+    rows[0, 0], rows[1:, 0], ending[-1, 0] = START, steps, number
+    return Tile(rows, ending)
 
 
 def blank_block(worker: Worker, width: int, dtype: Any, nothing: float) -> Block:

@@ -48,6 +48,10 @@ class Work:
         """Return the arc visits of sweeping each input alone."""
         return batch.input_sums(self.rows(batch.sets).visits) + self._each_step
 
+    @property
+    def forces_lanes(self) -> bool:
+        return bool(self._lanes)
+
     def may_use_lanes(self, work: float, inputs: int) -> bool:
         return work > _LANE_CALL + _LANE_INPUT * inputs if self._lanes is None else self._lanes
 

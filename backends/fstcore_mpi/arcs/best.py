@@ -1,123 +1,114 @@
-"""Viterbi with the arcs split: each rank relaxes its groups, a reduction joins them, and all ranks settle.
+"""Exact Viterbi with the arcs split. A rank settles its own targets, and keeps only their back-pointers.
 
-A message packs, for each target of each input's label, a float64 score and a 32-bit back-pointer. Only the
-rank that holds a group writes it, and the others leave zeros, so a bitwise or joins them without rounding.
+A step's one message is the least score of each state. Paths are traced together at the end: for each step,
+every rank offers its own best arc into the path's state, and the cheapest, then the first, is taken.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
 from fstcore.arrays import Array, starts_of
 from fstcore.backend import Batch, BestPaths
-from fstcore.jit import inline, kernel
-from fstcore_cpu.for_ranks import BackPointers, Candidates, Graph, Sets, Worker, relax, settle, trace
+from fstcore.jit import kernel
+from fstcore_cpu.for_ranks import Graph, Sets, best_arc
 from fstcore_mpi.arcs.share import Share, input_groups
 from fstcore_mpi.team import MpiTeam
 
-_MOST_POINTERS = 1 << 26
+_POINTER = np.dtype([("cost", "f8"), ("state", "u4"), ("source", "u4"), ("arc", "i8")])
+_MOST_POINTERS, _MOST_SCORES = 1 << 24, 1 << 19  # of a group of inputs
 
 
-class _InputGroup(NamedTuple):
-    """Inputs, longest first, with their back-pointers end to end and the places for their results."""
+class _Pointers(NamedTuple):
+    """Every improvement that this rank made to a state, in order."""
 
-    starts: Array
-    rows: Array
-    joint: Array  # for each step
-    pointers: BackPointers
-    pointer_starts: Array
-    costs: Array
-    reached: Array
-    arcs: Array  # each path from last to first, placed as its input's steps are
-
-
-class _Message(NamedTuple):
-    """Each input's candidates: those of joint steps, and then the rest, which are not sent."""
-
-    joint: Candidates
-    alone: Candidates
-    firsts: Array
-
-
-@inline
-def _candidates(message: _Message, joint: bool, i: int) -> Candidates:
-    found, first = message.joint if joint else message.alone, message.firsts[i]
-    return Candidates(found.costs[first:], found.arcs[first:])
+    items: Array
+    spans: Array  # steps x 2
+    ends: Array  # for each input, where its next one goes
 
 
 @kernel
 def _advance(
-    graphs: tuple[Graph, Graph, Graph],
+    graphs: tuple[Graph, Graph],
     to_machine: Array,
     sets: Sets,
-    group: _InputGroup,
-    t: int,
-    arrived: _Message,
-    leaving: _Message,
-    scores: Array,
+    steps: Array,
+    rows: Array,
+    joint: Array,
+    scores: tuple[Array, Array],
+    pointers: _Pointers,
 ) -> None:
-    """Settle position t of each input, and then relax its next step or trace its path."""
-    for i in range(len(arrived.firsts)):
-        first, last = group.starts[i], group.starts[i + 1]
-        rows, low, whole = group.rows[first:last], group.pointer_starts[i], graphs[2]
-        pointers = BackPointers(
-            group.pointers.states[low:], group.pointers.arcs[low:], group.pointers.ends[first + 2 * i :]
-        )
-        found = _candidates(arrived, t > 0 and group.joint[first + t - 1], i)
-        if group.reached[i] < t - 1 or not settle(whole, sets, rows, t, found, scores, pointers):
-            continue
-        group.reached[i] = t
-        if t == len(rows):
-            group.costs[i] = trace(whole, scores, pointers, t, group.arcs[first:last])[0]
-            continue
-        graph = graphs[1] if group.joint[first + t] else graphs[0]
-        found, at = _candidates(leaving, group.joint[first + t], i), 0
-        relax(graph, sets, rows[t], scores, found)
-        for slot in sets.slot[sets.starts[rows[t]] : sets.starts[rows[t] + 1]]:
-            at -= graph.of_slot[slot]
-            own = found.arcs[at + graph.first[slot] : at + graph.last[slot]]
-            for k in range(len(own)):
-                own[k] += to_machine[slot]
-            at += graph.of_slot[slot + 1]
+    """Take one step of each input, through the groups that this rank sweeps."""
+    for i in range(len(steps)):
+        row, before, after, size = rows[steps[i]], scores[0][i], scores[1][i], pointers.ends[i]
+        graph = graphs[1] if joint[row] else graphs[0]
+        for state in range(len(after)):
+            after[state] = np.inf
+        for entry in range(sets.starts[row], sets.starts[row + 1]):
+            slot = sets.slot[entry]
+            for group in range(graph.first[slot], graph.last[slot]):
+                cost, arc = best_arc(graph, before, group)
+                cost, state, pointer = cost + sets.weight[entry], graph.target[group], pointers.items[size]
+                pointer.cost, pointer.state, pointer.source = cost, state, graph.source[arc]
+                pointer.arc = np.int64(arc) + to_machine[slot]
+                size += cost < after[state]
+                after[state] = min(after[state], cost)
+        pointers.spans[steps[i], 0], pointers.spans[steps[i], 1] = pointers.ends[i], size
+        pointers.ends[i] = size
 
 
-def viterbi(share: Share, team: MpiTeam, worker: Worker, batch: Batch) -> BestPaths:
-    paths, rows = BestPaths.blank(len(batch)), share.rows(batch.sets)
-    for inputs in input_groups(batch, _MOST_POINTERS // (int(rows.groups[batch.rows].max(initial=0)) + 1)):
-        paths.put(inputs, _decode(share, team, worker, batch.take(inputs)))
+@kernel
+def _offer(pointers: _Pointers, steps: Array, states: Array, offers: Array) -> None:
+    """Find this rank's back-pointer of a state after each of some steps."""
+    for i in range(len(steps)):
+        offers[i].cost, offers[i].source, offers[i].arc = np.inf, 0, 0
+        for at in range(pointers.spans[steps[i], 1] - 1, pointers.spans[steps[i], 0] - 1, -1):
+            if pointers.items[at].state == states[i]:
+                offers[i] = pointers.items[at]
+                break
+
+
+def viterbi(share: Share, team: MpiTeam, batch: Batch) -> BestPaths:
+    paths, groups = BestPaths.blank(len(batch)), share.rows(batch.sets).groups
+    most_positions = _MOST_POINTERS // (int(groups[batch.rows].max(initial=0)) + 1)
+    chosen = input_groups(batch, most_positions, max(1, _MOST_SCORES // share.fst.num_states))
+    team.in_turns(_decode(share, team, batch.take(inputs), inputs, paths) for inputs in chosen)
     return paths
 
 
-def _decode(share: Share, team: MpiTeam, worker: Worker, batch: Batch) -> BestPaths:
-    size, (groups, joint), lengths = len(batch), share.rows(batch.sets), batch.lengths
-    pointer_starts = starts_of(batch.input_sums(groups) + 1)
-    states, arcs = (worker.array(name, int(pointer_starts[-1]), np.uint32) for name in ("states", "arcs"))
-    pointers = BackPointers(states, arcs, np.zeros(len(batch.rows) + 2 * size, np.int64))
-    paths, path_arcs = BestPaths.blank(size), np.zeros(len(batch.rows), np.int64)
-    group = _InputGroup(
-        batch.starts, batch.rows, joint[batch.rows], pointers, pointer_starts, *paths[:2], path_arcs
-    )
-    graphs, sets = (share.alone, share.joint, share.whole), Sets.of(batch.sets)
-    scores = worker.array("scores", share.fst.num_states, np.float64)
-
-    def message(t: int, sizes: Array, is_joint: Array) -> tuple[Array, _Message]:
-        firsts, parts = np.zeros(len(sizes), np.int64), []
-        for chosen, name in (is_joint, "joint"), (~is_joint, "alone"):
-            starts = starts_of(sizes[chosen])
-            firsts[chosen], count = starts[:-1], int(starts[-1])
-            words = worker.array(f"{name} {t % 2}", (3 * count + 1) // 2, np.uint64)
-            parts.append((words, Candidates(words[:count].view(np.float64), words[count:].view(np.uint32))))
-        parts[0][0][:] = 0
-        return parts[0][0], _Message(parts[0][1], parts[1][1], firsts)
-
-    _, arrived = message(-1, np.zeros(size, np.int64), np.zeros(size, bool))
+def _decode(share: Share, team: MpiTeam, batch: Batch, inputs: Array, paths: BestPaths) -> Iterator[Any]:
+    """Decode inputs that stand longest first, yielding each message."""
+    fst, lengths, firsts, rows = share.fst, batch.lengths, batch.starts[:-1], share.rows(batch.sets)
+    room = starts_of(batch.input_sums(rows.own_groups) + 1)
+    pointers = _Pointers(np.empty(room[-1], _POINTER), np.empty((len(batch.rows), 2), np.int64), room[:-1])
+    before, after = np.full((2, len(batch), fst.num_states), np.inf)
+    before[:, fst.start] = 0.0
+    graphs, sets = (share.alone, share.joint), Sets.of(batch.sets)
+    found, states = BestPaths.blank(len(batch)), np.zeros(len(batch), np.uint32)
+    is_joint = rows.joint[batch.rows] & (team.size > 1)
     for t in range(int(lengths[0]) + 1):
-        rows = batch.rows[batch.starts[:-1][lengths > t] + t]
-        words, leaving = message(t, groups[rows], joint[rows])
-        _advance(graphs, share.to_machine, sets, group, t, arrived, leaving, scores)
-        if len(words):
-            team.reduce(words, MPI.BOR)
-        arrived = leaving
-    paths.arcs[:] = [path[::-1] for path in np.split(path_arcs, batch.starts[1:-1])]
-    return paths
+        for i in np.flatnonzero(lengths == t).tolist() if len(fst.final_states) else ():
+            ending = before[i, fst.final_states] + fst.final_costs
+            found.costs[i], states[i] = ending.min(), fst.final_states[ending.argmin()]
+        steps = firsts[lengths > t] + t
+        _advance(graphs, share.to_machine, sets, steps, batch.rows, rows.joint, (before, after), pointers)
+        if is_joint[steps].any():
+            yield team.comm.Iallreduce(MPI.IN_PLACE, after[: len(steps)], MPI.MIN)
+        before, after = after, before
+
+    alive, arcs = (pointers.spans[:, 1] > pointers.spans[:, 0]).astype(np.int64), np.zeros_like(batch.rows)
+    if is_joint.any():
+        yield team.comm.Iallreduce(MPI.IN_PLACE, alive, MPI.MAX)
+    for t in range(int(lengths[0]) - 1, -1, -1):
+        steps = firsts[lengths > t] + t
+        offers = np.empty(len(steps), _POINTER)
+        _offer(pointers, steps, states, offers)
+        if is_joint[steps].any():
+            every = np.empty((team.size, len(steps)), _POINTER)
+            yield team.comm.Iallgather([offers.view(np.uint8), MPI.BYTE], [every.view(np.uint8), MPI.BYTE])
+            offers = every[np.lexsort((every["arc"], every["cost"]), axis=0)[0], np.arange(len(steps))]
+        arcs[steps], states[: len(steps)] = offers["arc"], offers["source"]
+    found.reached[:], found.arcs[:] = np.diff(starts_of(alive)[batch.starts]), np.split(arcs, firsts[1:])
+    paths.put(inputs, found)

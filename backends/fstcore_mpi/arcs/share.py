@@ -17,6 +17,7 @@ _INPUTS_A_MESSAGE = 32
 
 class Rows(NamedTuple):
     groups: Array  # in each row
+    own_groups: Array  # those that this rank holds
     joint: Array  # whether the ranks sweep a row together; otherwise each sweeps all of it
 
 
@@ -58,7 +59,8 @@ class Share:
     def rows(self, sets: LabelSets) -> Rows:
         if sets not in self._rows:
             groups, arcs = (sets.row_sums(np.diff(each)) for each in (self.whole.of_slot, self.fst.offsets))
-            self._rows[sets] = Rows(groups, arcs >= self._least_split)
+            own = sets.row_sums(self.alone.last - self.alone.first)
+            self._rows[sets] = Rows(groups, own, arcs >= self._least_split)
         return self._rows[sets]
 
     def targets(self, sets: LabelSets, row: int) -> Array:
@@ -84,10 +86,12 @@ class Share:
         return frozen(own)
 
 
-def input_groups(batch: Batch, most_positions: int) -> Iterator[Array]:
+def input_groups(batch: Batch, most_positions: int, most_inputs: int = _INPUTS_A_MESSAGE) -> Iterator[Array]:
     """Yield the inputs that travel in the same messages: a few of similar length, longest first."""
     order, first = np.argsort(-batch.lengths, kind="stable"), 0
     while first < len(order):
-        count = min(_INPUTS_A_MESSAGE, max(1, most_positions // (int(batch.lengths[order[first]]) + 1)))
+        count = min(
+            _INPUTS_A_MESSAGE, most_inputs, max(1, most_positions // (int(batch.lengths[order[first]]) + 1))
+        )
         yield order[first : first + count]
         first += count

@@ -2,13 +2,14 @@
 
 import importlib
 import shutil
+import subprocess
 import tempfile
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from fstcore import Decoder
+from fstcore import Decoder, FstError
 from fstcore.decoding.encoding import Encoder
 from fstcore_bench.plans import Side, Task
 from fstcore_bench.workloads import Missing, Workload
@@ -27,6 +28,12 @@ class Contender:
     def answer(self, task: Task, result: Any) -> list[float]:
         """Return numbers from the result that every side must agree on."""
         return list(map(float, result))
+
+    def prepare(self, task: Task) -> None:
+        """Called before each run, and not timed."""
+
+    def steps(self, inputs: list[Any]) -> int:
+        return sum(len(self.encoder.check_one(each) if isinstance(each, str) else each) for each in inputs)
 
     def overhead(self) -> float:
         """Return the seconds of each call that go on loading, for a side that cannot load only once."""
@@ -65,7 +72,18 @@ def library(name: str) -> Any:
         raise Missing(f"{name.partition('.')[0]} is not installed") from None
 
 
+def run(*command: object, given: bytes = b"") -> bytes:
+    done = subprocess.run(list(map(str, command)), input=given, capture_output=True)
+    if done.returncode:
+        raise FstError(f"exit code {done.returncode}: {done.stderr.decode(errors='replace').strip()[-200:]}")
+    return done.stdout
+
+
 def program(name: str) -> str:
     if (path := shutil.which(name)) is None:
         raise Missing(f"{name} is not on the PATH")
     return path
+
+
+def listed_costs(lists: list[list[tuple[Any, float]]]) -> list[float]:
+    return [cost for own in lists for cost in (len(own), *sorted(cost for _, cost in own))]

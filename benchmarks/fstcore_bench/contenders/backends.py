@@ -10,7 +10,7 @@ from fstcore import BackendError, Decoder, train
 from fstcore.backend.registry import backend_status
 from fstcore.decoding.encoding import Encoder
 from fstcore.errors import despite_cycles
-from fstcore_bench.contenders import Contender, Work
+from fstcore_bench.contenders import Contender, Work, listed_costs
 from fstcore_bench.plans import Side, Task
 from fstcore_bench.workloads import Missing, Workload
 
@@ -25,10 +25,19 @@ class Backend(Contender):
         if isinstance(name, str) and not (status := backend_status(name)).available:
             raise Missing(status.detail)
         try:
-            self.decoder = Decoder(workload.model(side.factored), **self.options)
+            self.decoder = self._opened()
         except BackendError as error:
             raise Missing(str(error)) from None
         self.encoder: Encoder = self.decoder.encoder
+
+    def _opened(self) -> Decoder:
+        return Decoder(
+            self.workload.model(self.side.factored), then=self.workload.later_models(), **self.options
+        )
+
+    def prepare(self, task: Task) -> None:
+        if task.cold:
+            self.decoder = self._opened()
 
     def work(self, task: Task, inputs: list[Any]) -> Work:
         try:
@@ -37,12 +46,22 @@ class Backend(Contender):
             raise Missing(str(error)) from None
         if task.algorithm == "train":
             return partial(train, self.decoder.fst, inputs, keep_finals=True, iterations=1, **self.options)
-        call = partial(despite_cycles, getattr(self.decoder, task.algorithm))
-        return (lambda: [call([each])[0] for each in inputs]) if task.one_by_one else partial(call, inputs)
+
+        def call(given: list[Any]) -> Any:
+            results = despite_cycles(getattr(self.decoder, task.algorithm), given, *task.arguments.values())
+            if task.algorithm == "nbest":  # the text of a listed path is made when it is first read
+                return [[(path.output, path.cost) for path in paths] for paths in results]
+            return [(path.output, path.cost) for path in results] if task.algorithm == "viterbi" else results
+
+        if (size := 1 if task.one_by_one else task.per_call) is None:
+            return partial(call, inputs)
+        return lambda: [each for at in range(0, len(inputs), size) for each in call(inputs[at : at + size])]
 
     def answer(self, task: Task, result: Any) -> list[float]:
         if task.algorithm == "viterbi":  # the core adds up the path's own arcs, so this checks the path
-            return [path.cost for path in result]
+            return [cost for _, cost in result]
+        if task.algorithm == "nbest":
+            return listed_costs(result)
         if task.algorithm == "expected_counts":  # output labels are the same composed or not
             used = np.flatnonzero(result.arcs)
             by_output = np.bincount(self.decoder.fst.olabel[used] % 4, result.arcs[used], 4)
@@ -54,12 +73,11 @@ class Backend(Contender):
         return super().answer(task, result)
 
     def facts(self) -> dict[str, Any]:
-        share = getattr(getattr(self.decoder.backend, "parts", None), "share", None)
-        if share is None or not Path("/proc/self/smaps").exists():
+        if getattr(self.decoder.backend, "split", None) != "arcs" or not Path("/proc/self/smaps").exists():
             return {}
-        return {
-            "resident_arc_bytes": _resident(self.decoder.fst.source, share.alone.source, share.alone.weight)
-        }
+        share = vars(vars(self.decoder.backend)["parts"]).get("share")  # if it has been copied
+        copied = () if share is None else (share.alone.source, share.alone.weight)
+        return {"resident_arc_bytes": _resident(self.decoder.fst.source, *copied)}
 
 
 class Paper(Backend):

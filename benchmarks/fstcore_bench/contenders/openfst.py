@@ -4,12 +4,12 @@ The model is arc-sorted once, and carries no symbol tables, which composition wo
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from fstcore import Fst
 from fstcore.formats.openfst import openfst_bytes
-from fstcore_bench.contenders import Contender, Work, library
+from fstcore_bench.contenders import Contender, Work, library, listed_costs
 from fstcore_bench.plans import Side, Task
 from fstcore_bench.workloads import Missing, Workload
 
@@ -19,6 +19,7 @@ class OpenFst(Contender):
         super().__init__(workload, side)
         self.pynini, self.fst = library("pynini"), workload.model()
         self.model = self._converted(self.fst).arcsort("ilabel")
+        self.later = [self._converted(each).arcsort("ilabel") for each in workload.later_models()]
 
     def work(self, task: Task, inputs: list[Any]) -> Work:
         if task.algorithm == "compose":
@@ -34,20 +35,33 @@ class OpenFst(Contender):
         else:
             reads, writes = self._tables
             spelled = self._as_words
-        return lambda: [
-            self._best(self.pynini.accep(spelled(line), token_type=reads), writes) for line in inputs
-        ]
+        search = partial(self._listed, **task.arguments) if task.algorithm == "nbest" else self._best
+        return lambda: [search(self.pynini.accep(spelled(line), token_type=reads), writes) for line in inputs]
 
     def answer(self, task: Task, result: Any) -> list[float]:
         if task.algorithm == "compose":
             return [result.num_states(), sum(map(result.num_arcs, result.states()))]
-        return [cost for _, cost in result]
+        return listed_costs(result) if task.algorithm == "nbest" else [cost for _, cost in result]
 
     def _best(self, line: Any, writes: Any) -> tuple[str | None, float]:
-        paths = self.pynini.shortestpath(self.pynini.compose(line, self.model)).paths(
-            output_token_type=writes
-        )
+        lattice = self.pynini.compose(line, self.model)
+        for machine in self.later:
+            lattice = self.pynini.compose(lattice, machine)
+        paths = self.pynini.shortestpath(lattice).paths(output_token_type=writes)
         return (None, math.inf) if paths.done() else (paths.ostring(), float(paths.weight()))
+
+    def _listed(self, line: Any, writes: Any, n: int, distinct: bool = False) -> list[tuple[str, float]]:
+        lattice = self.pynini.compose(line, self.model)
+        if distinct:
+            lattice.project("output").rmepsilon()
+        paths, found = (
+            self.pynini.shortestpath(lattice, nshortest=n, unique=distinct).paths(output_token_type=writes),
+            [],
+        )
+        while not paths.done():
+            found.append((paths.ostring(), float(paths.weight())))
+            paths.next()
+        return found
 
     def _as_words(self, line: str) -> str:
         """Split a line as fstcore does, and name each token by its label."""

@@ -2,24 +2,17 @@
 
 import math
 import re
-import subprocess
 import sys
 import time
 from dataclasses import replace
 from typing import Any
 
-from fstcore import FstError, write
-from fstcore_bench.contenders import Contender, Work, program
+from fstcore import write
+from fstcore_bench.contenders import Contender, Work, library, program, run
 from fstcore_bench.contenders.operations import text_file
 from fstcore_bench.plans import Side, Task
+from fstcore_bench.sources import GRAMMARS, data_file
 from fstcore_bench.workloads import Missing, Workload
-
-
-def _run(*command: object, given: bytes = b"") -> bytes:
-    done = subprocess.run(list(map(str, command)), input=given, capture_output=True)
-    if done.returncode:
-        raise FstError(f"exit code {done.returncode}: {done.stderr.decode(errors='replace').strip()[-200:]}")
-    return done.stdout
 
 
 class Carmel(Contender):
@@ -35,11 +28,11 @@ class Carmel(Contender):
             raise Missing("it is timed on lines of text only")
         lines = (" ".join(f'"{label}"' for label in self.encoder.check_one(line)) + "\n" for line in inputs)
         given = "".join(lines).encode()
-        return lambda: _run(*self.command, given=given)
+        return lambda: run(*self.command, given=given)
 
     def overhead(self) -> float:
         began = time.perf_counter()
-        _run(*self.command)
+        run(*self.command)
         return time.perf_counter() - began
 
     def answer(self, task: Task, result: bytes) -> list[float]:
@@ -55,16 +48,16 @@ class FstCompile(Contender):
 
     def work(self, task: Task, inputs: list[Any]) -> Work:
         self.command = program("fstcompile"), text_file(self.workload)
-        return lambda: _run(*self.command, "/dev/null")
+        return lambda: run(*self.command, "/dev/null")
 
     def answer(self, task: Task, result: Any) -> list[float]:
-        report = _run(program("fstinfo"), "--info_type=long", given=_run(*self.command)).decode()
+        report = run(program("fstinfo"), "--info_type=long", given=run(*self.command)).decode()
         return [int(each) for each in re.findall(r"^# of (?:states|arcs) +(\d+)", report, re.MULTILINE)]
 
 
 class ImportNumba(Contender):
     def work(self, task: Task, inputs: list[Any]) -> Work:
-        return lambda: _run(sys.executable, "-c", "import numba; print('b')")
+        return lambda: run(sys.executable, "-c", "import numba; print('b')")
 
     def answer(self, task: Task, result: bytes) -> list[float]:
         return list(result.strip())
@@ -75,4 +68,35 @@ class Decode(ImportNumba):
 
     def work(self, task: Task, inputs: list[Any]) -> Work:
         self.scratch("tiny.txt").write_text("0 1 a b 0.5\n1\n")
-        return lambda: _run(sys.executable, "-m", "fstcore", "decode", self.scratch("tiny.txt"), given=b"a\n")
+        return lambda: run(sys.executable, "-m", "fstcore", "decode", self.scratch("tiny.txt"), given=b"a\n")
+
+
+_PYNINI_SCRIPT = """
+import sys, pynini
+path = sys.argv[1]
+grammar = pynini.Far(path).get_fst() if path.endswith(".far") else pynini.Fst.read(path)
+best = pynini.shortestpath(pynini.escape(input()) @ grammar)
+print(best.string())
+"""
+
+
+class PyniniScript(Contender):
+    """A whole process that decodes one line."""
+
+    def work(self, task: Task, inputs: list[Any]) -> Work:
+        name = self.workload.facts["name"]
+        command = self.command(data_file(f"transducers/{name}/{GRAMMARS[name][0]}"))
+        return lambda: run(sys.executable, *command, given=f"{inputs[0]}\n".encode())
+
+    def command(self, grammar: object) -> tuple[object, ...]:
+        library("pynini")
+        return "-c", _PYNINI_SCRIPT, grammar
+
+    def answer(self, task: Task, result: bytes) -> list[float]:
+        return list(result.strip())
+
+
+class DecodeLine(PyniniScript):
+    def command(self, grammar: object) -> tuple[object, ...]:
+        model = self.workload.model_file(False) if self.side.options["native"] else grammar
+        return "-m", "fstcore", "decode", model, "--tokens", "bytes"

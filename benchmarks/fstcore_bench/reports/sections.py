@@ -68,8 +68,9 @@ def _cell(contest: Contest, side: str) -> str:
         if status is None:
             return "not timed on this"
         return "WRONG ANSWER" if status == "wrong" else f"{status} (see below)"
+    errors = f", {timing.row['word_error']}% word error" if "word_error" in timing.row else ""
     spread = "one run" if timing.spread is None else f"±{timing.spread:.0%}"
-    return f"{as_time(timing.seconds)} {spread} ({as_ratio(timing.ratio)})"
+    return f"{as_time(timing.seconds)} {spread} ({as_ratio(timing.ratio)}){errors}"
 
 
 def _grid(columns: dict[str, Contest]) -> list[list[str]]:

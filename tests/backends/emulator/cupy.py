@@ -7,6 +7,7 @@ import sys
 import threading
 import weakref
 from collections import Counter
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import numpy as np
@@ -35,7 +36,7 @@ class Gpu:
         self.architectures = {11: (35, 52, 60, 90), 12: (50, 52, 60, 90, 120), 13: (75, 80, 90, 120)}[
             nvrtc[0]
         ]
-        self.kernels = set()
+        self.kernels, self.stream, self.streams = set(), 0, set()
         self.resets_locale = nvrtc[0] == 11
         runtime = SimpleNamespace(
             getDeviceCount=lambda: self._start() or self.count,
@@ -56,6 +57,7 @@ class Gpu:
                     getVersion=lambda: self._need("nvrtc") or nvrtc,
                     getSupportedArchs=lambda: self.architectures,
                 ),
+                Stream=SimpleNamespace(from_external=self._on_stream),
                 memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
             ),
             get_default_memory_pool=lambda: pool,
@@ -77,6 +79,13 @@ class Gpu:
             find_nvidia_header_directory=lambda name: None if "headers" in missing else "include",
             load_nvidia_dynamic_lib=self._need,
         )
+
+    @contextmanager
+    def _on_stream(self, other):
+        version, self.stream = other.__cuda_stream__()
+        assert version == 0
+        yield
+        self.stream = 0
 
     def _need(self, part):
         if part in self.missing:
@@ -161,6 +170,7 @@ class Gpu:
             words = np.array([_word(*pair) for pair in zip(codes, args, strict=True)], np.uint64)
             self.log.append(("launch", self.current))
             self.kernels.add(name)
+            self.streams.add(self.stream)
             with _one_launch:
                 fault = library.launch(function, ctypes.c_void_p(words.ctypes.data), *grid, *block)
             if fault:

@@ -22,6 +22,9 @@ _SHARING_SWEEPS = 4
 # Each type of bound, the numbers of lanes that it is swept in, and the longest input that it is fine enough
 # for. What the first leaves undecided goes to the second.
 _ROUNDS = ((np.uint16, (2, 16, 32), 200), (np.uint32, (16,), np.inf))
+# Lazy bounds are for so many inputs at most, and groups of so many arcs on average.
+_LAZY_INPUTS, _LAZY_GROUP = 4, 4
+_SORTING_SWEEPS, _LAZY_PENALTY = 100, 4
 _FIRST_BEAM = 1.5  # how far past the best an n-best list is first looked for
 
 
@@ -32,13 +35,20 @@ class PathFinder:
         self._rank = rank
         self.fst, self.graph, self.workers, self.work, self._share = fst, graph, workers, work, share
         self._swept = 0.0  # arc visits that shared columns could have saved
+        self._swept_alone = 0.0  # and lazy bounds
+        self._lazy_credit = 4 * _LAZY_PENALTY  # they are given up if they often leave an input undecided
 
     def viterbi(self, batch: Batch) -> BestPaths:
         paths, work, left = BestPaths.blank(len(batch)), self.work.of_inputs(batch), np.arange(len(batch))
-        if self.work.may_use_lanes(work.sum(), len(batch)):
-            paths.costs[:] = np.nan
-            shared = self._shared_for(batch, work.sum())
-            for dtype, widths, longest in _ROUNDS:
+        if self.work.may_use_lanes(total := work.sum(), len(batch)):
+            shared = self._shared_for(batch, total)
+            if self._is_for_lazy_bounds(batch, total, shared):
+                paths = (self._own_lanes if shared is None else self._shared_lanes).lazily(batch, total)
+                left = np.flatnonzero(np.isnan(paths.costs))
+                self._lazy_credit += len(batch) - _LAZY_PENALTY * len(left)
+            else:
+                paths.costs[:] = np.nan
+            for dtype, widths, longest in _ROUNDS if len(left) else ():
                 column_bytes = self.fst.num_states * max(widths) * np.dtype(dtype).itemsize
                 inputs = left[batch.lengths[left] < min(longest, HISTORY_BYTES // column_bytes)]
                 if len(inputs):
@@ -94,6 +104,19 @@ class PathFinder:
         )
         return True
 
+    def _is_for_lazy_bounds(self, batch: Batch, work: float, shared: Shared | None) -> bool:
+        """They suit a few short strings and long groups, once such calls have paid for sorting the arcs."""
+        graph = self.graph if shared is None else shared.graph
+        if len(batch) > _LAZY_INPUTS or len(graph.epsilons) or batch.sets.alike or self._lazy_credit < 0:
+            return False
+        self._swept_alone += work
+        longest = min(_ROUNDS[0][2], HISTORY_BYTES // (4 * self.fst.num_states))
+        return bool(
+            _LAZY_GROUP * len(graph.target) <= len(graph.source) <= TOO_LARGE_TO_INDEX
+            and (self._swept_alone > _SORTING_SWEEPS * len(graph.source) or self.work.forces_lanes)
+            and batch.lengths.max() < longest
+        )
+
     def _in_lanes(
         self,
         batch: Batch,
@@ -147,7 +170,12 @@ class PathFinder:
         if not batch.sets.plain or self._share is False:
             return None
         self._swept += work
-        return self._shared if self._share or self._swept > _SHARING_SWEEPS * self.fst.num_arcs else None
+        is_known = "columns" in self.fst.indexes
+        return (
+            self._shared
+            if self._share or is_known or self._swept > _SHARING_SWEEPS * self.fst.num_arcs
+            else None
+        )
 
     @cached_property
     def _shared(self) -> Shared | None:

@@ -56,11 +56,13 @@ def _least_through(graph: Graph, column: Array, k: Any, stop: Any, lanes: Any) -
 
 
 @inline
-def _sweep_group(graph: Graph, group: Any, before: Array, after: Array, bounds: Bounds, lanes: Any) -> Any:
+def _sweep_group(
+    graph: Graph, group: Any, before: Array, after: Array, piece_row: Array, never: int, lanes: Any
+) -> Any:
     k, stop = graph.starts[group], graph.starts[np.uint64(group) + _ONE]
     if stop - k <= _PIECE:
         return _least_through(graph, before, k, stop, lanes)
-    least, row = spread(bounds.never, before, lanes), np.int64(bounds.piece_row[group])
+    least, row = spread(never, before, lanes), np.int64(piece_row[group])
     while k < stop:
         piece = _least_through(graph, before, k, min(k + _PIECE, stop), lanes)
         store(after, row, piece)
@@ -75,33 +77,52 @@ def _arrive(column: Array, state: Any, cost: Any, base: Any, never: int, lanes: 
     return cost
 
 
+@inline
+def sweep_step(
+    graph: Graph,
+    sets: Sets,
+    rows: Array,
+    columns: tuple[Array, Array, Array],
+    states: tuple[int, int],
+    base: Any,
+    piece_row: Array,
+    never: int,
+    block: Block,
+) -> None:
+    """From the first of `columns`, fill a range of states in the second, and their least in the third."""
+    (before, after, lowest), lanes = columns, block.lanes
+    nothing = least = spread(never, after, lanes)
+    for state in range(states[0], states[1]):
+        store(after, state, nothing)
+    open_rows(sets, rows, block)
+    first, count = next_block(sets, block)
+    while count:
+        for at in range(count):
+            used = block.used[at]
+            weight = load(block.weights, used, lanes)
+            store(block.weights, used, nothing)
+            groups = graph.of_slot[first + used], graph.of_slot[first + used + _ONE]
+            for group in range(np.uint64(groups[0]), np.uint64(groups[1])):
+                cost = _sweep_group(graph, group, before, after, piece_row, never, lanes) + weight
+                least = minimum(least, _arrive(after, graph.target[group], cost, base, never, lanes))
+        first, count = next_block(sets, block)
+    store(lowest, 0, least)
+    for lane in range(len(lanes) if states[0] <= graph.start < states[1] else 0):
+        if rows[lane] == START:
+            after[graph.start, lane] = lowest[lane] = 0
+
+
 @kernel
 def sweep_bounds(graph: Graph, sets: Sets, tile: Tile, bounds: Bounds, block: Block, stop: Array) -> None:
-    lanes, never = block.lanes, bounds.never
-    nothing = base = spread(never, bounds.values, lanes)
+    lanes, never, piece_row = block.lanes, bounds.never, bounds.piece_row
+    base = spread(never, bounds.values, lanes)
     for t in range(len(tile.rows)):
         if is_set(stop):
             return
-        before, after, least = bounds.values[t - 1], bounds.values[t], nothing
-        for state in range(bounds.states):
-            store(after, state, nothing)
-        open_rows(sets, tile.rows[t], block)
-        first, count = next_block(sets, block)
-        while count:
-            for at in range(count):
-                used = block.used[at]
-                weight = load(block.weights, used, lanes)
-                store(block.weights, used, nothing)
-                groups = graph.of_slot[first + used], graph.of_slot[first + used + _ONE]
-                for group in range(np.uint64(groups[0]), np.uint64(groups[1])):
-                    cost = _sweep_group(graph, group, before, after, bounds, lanes) + weight
-                    least = minimum(least, _arrive(after, graph.target[group], cost, base, never, lanes))
-            first, count = next_block(sets, block)
-        store(bounds.least, t, least)
-        for lane in range(len(lanes)):
-            if tile.rows[t, lane] == START:
-                after[graph.start, lane] = bounds.least[t, lane] = 0
+        after = bounds.values[t]
+        columns = bounds.values[t - 1], after, bounds.least[t]
+        sweep_step(graph, sets, tile.rows[t], columns, (0, bounds.states), base, piece_row, never, block)
         base = load(bounds.least, t, lanes)
         for group in graph.epsilons:
-            cost = _sweep_group(graph, group, after, after, bounds, lanes)
+            cost = _sweep_group(graph, group, after, after, piece_row, never, lanes)
             _arrive(after, graph.target[group], cost, 0, never, lanes)

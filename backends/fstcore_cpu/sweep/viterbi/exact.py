@@ -1,7 +1,6 @@
 """Viterbi for one input at a time, in float64 (Algorithm 1).
 
-A step has two halves, so that MPI ranks can join their results in between: `relax` finds the best arc of
-each group, and `settle` gives each state its best group.
+A step has two halves: `relax` finds the best arc of each group, and `settle` gives each state its best group.
 """
 
 from typing import Any, NamedTuple

@@ -15,7 +15,7 @@ from fstcore_cpu.lattices.graph import KEPT, Lattices, Room
 from fstcore_cpu.steps import Sets, unsigned
 from fstcore_cpu.sweep.graph import Graph
 from fstcore_cpu.sweep.layout import arc_layout
-from fstcore_cpu.sweep.tiles import Tile, blank_block, lay_out
+from fstcore_cpu.sweep.tiles import Tile, blank_block, lay_out, single_tile
 from fstcore_cpu.sweep.viterbi.bounds import PIECE, Bounds, in_units, sweep_bounds
 from fstcore_cpu.sweep.viterbi.guided import PARTIAL_PATH, UNDECIDED, VISIT, Exact, Found, Scratch, find_paths
 from fstcore_cpu.sweep.viterbi.sharing import Shared
@@ -24,12 +24,15 @@ from fstcore_cpu.workers import Worker, Workers
 # The highest usual cost is at most 2 ** this many units, which leaves room for a state to fall behind.
 _COST_BITS = {np.uint16: 13, np.uint32: 24}
 
+#: About how many times less work lazy bounds are than reading every arc.
+LAZY_GAIN = 5
+
 #: Takes a thread's lattices, their inputs, and the cost up to which each has every path. Returns how much
 #: further each must reach, which is 0 where it has been used, and inf where that is not known.
 Finish = Callable[[Room, Lattices, Array, Array], Array]
 
 
-class _Rounded(NamedTuple):
+class Rounded(NamedTuple):
     """What the kernels need for one table of label sets, in one type of integer."""
 
     unit: float
@@ -55,7 +58,7 @@ class Lanes:
         self._layout = arc_layout(graph, fst.num_states)
         new, own = self._layout.graph, self._layout.own_group
         sizes = np.diff(new.starts).astype(np.int64)
-        self._piece_row = fst.num_states + starts_of(np.where(sizes > PIECE, -(-sizes // PIECE), 0))
+        self.piece_row = fst.num_states + starts_of(np.where(sizes > PIECE, -(-sizes // PIECE), 0))
         into = starts_of(np.bincount(new.target, minlength=fst.num_states)), stable_order(new.target, own)
         group_arc = graph.starts.view(np.int64)[own]
         place = unsigned(self._layout.own_arc - group_arc.repeat(sizes))
@@ -63,28 +66,60 @@ class Lanes:
             *into, owners(new.of_slot), fst.cost, place, group_arc, frozen([], np.int64), shift
         )
         self._usual = highest_usual(new.weight)
+        self._sorted: dict[float, Any] = {}
         self._graphs: dict[tuple[float, Any], Graph] = {}
-        self._rounded: WeakKeyDictionary[LabelSets, dict[Any, _Rounded]] = WeakKeyDictionary()
+        self._rounded: WeakKeyDictionary[LabelSets, dict[Any, Rounded]] = WeakKeyDictionary()
 
     def viterbi(self, batch: Batch, width: int, dtype: Any, work: float) -> BestPaths:
         """Return best paths, with the cost UNDECIDED for the inputs that the bounds do not settle."""
-        paths, firsts = BestPaths.blank(len(batch)), np.zeros(len(batch), np.int64)
+        paths, rounded = BestPaths.blank(len(batch)), self.rounded(batch.sets, dtype)
         paths.costs[:] = UNDECIDED
-        _, graph, _, exact_sets, exact, _ = self._round(batch.sets, dtype)
 
-        def decode(worker: Worker, tile: Tile, bounds: Bounds) -> None:
-            height = len(tile.rows)
-            arcs = np.empty(tile.rows.size * min(len(graph.epsilons) + 1, 8), np.int64)
-            found = Found(paths.costs, paths.reached, firsts, arcs)
-            find_paths(graph, exact, exact_sets, tile, bounds, self._scratch(worker, height), found)
-            inputs = tile.ending[tile.ending >= 0]
-            inputs = inputs[paths.costs[inputs] < np.inf]
-            spans = firsts[inputs].tolist(), (firsts + paths.reached)[inputs].tolist()
-            for i, first, last in zip(inputs.tolist(), *spans, strict=True):
-                paths.arcs[i] = arcs[first:last]
+        def read(worker: Worker, tile: Tile, bounds: Bounds) -> None:
+            self.read_paths(worker, rounded, tile, bounds, paths)
 
-        self._sweep(batch, width, dtype, work, decode)
+        self._sweep(batch, width, dtype, work, read)
         return paths
+
+    def lazily(self, batch: Batch, work: float) -> BestPaths:
+        """Return best paths from lazy bounds, an input at a time. One with no path is UNDECIDED too."""
+        from fstcore_cpu.sweep.viterbi.lazy import LEADERS, lazy_bounds, sorted_arcs
+
+        paths, rounded = BestPaths.blank(len(batch)), self.rounded(batch.sets, np.uint16)
+        unit, graph, sets, *_ = rounded
+        if unit not in self._sorted:
+            self._sorted[unit] = sorted_arcs(graph, self.fst.num_states)
+
+        def decode(worker: Worker, i: int) -> None:
+            rows = batch.rows_of(i)
+            tile = single_tile(rows, i, 1)
+            values = worker.array("values", (len(tile.rows), int(self.piece_row[-1]), 1), np.uint16)
+            least = np.empty(tile.rows.shape, np.uint16)
+            bounds = Bounds(values, least, self.piece_row, self.fst.num_states, unit, 0xFFFF)
+            scratch = np.empty(LEADERS + 1, np.int64), worker.array("pushed", len(graph.target), np.int32)
+            lazy_bounds(graph, self._sorted[unit], sets, rows, bounds, values[:, :, 0], scratch)
+            self.read_paths(worker, rounded, tile, bounds, paths)
+
+        self.workers.run(decode, range(len(batch)), work / LAZY_GAIN)
+        paths.costs[paths.costs == np.inf] = UNDECIDED
+        return paths
+
+    def read_paths(
+        self, worker: Worker, rounded: Rounded, tile: Tile, bounds: Bounds, paths: BestPaths
+    ) -> None:
+        """Find the paths of the inputs that end in a tile."""
+        graph, firsts = rounded.graph, worker.array("firsts", len(paths.costs), np.int64)
+        arcs = np.empty(tile.rows.size * min(len(graph.epsilons) + 1, 8), np.int64)
+        found, scratch = (
+            Found(paths.costs, paths.reached, firsts, arcs),
+            self._scratch(worker, len(tile.rows)),
+        )
+        find_paths(graph, rounded.exact, rounded.exact_sets, tile, bounds, scratch, found)
+        inputs = tile.ending[tile.ending >= 0]
+        inputs = inputs[paths.costs[inputs] < np.inf]
+        spans = firsts[inputs].tolist(), paths.reached[inputs].tolist()
+        for i, first, size in zip(inputs.tolist(), *spans, strict=True):
+            paths.arcs[i] = arcs[first : first + size]
 
     def lattices(
         self, batch: Batch, width: int, dtype: Any, work: float, beam: float, finish: Finish
@@ -92,7 +127,7 @@ class Lanes:
         """Give `finish` the lattices of the paths near each input's best, until it finds them wide enough."""
         from fstcore_cpu.sweep.viterbi.marking import REQUEST, Original, Swept, mark_lattices
 
-        unit, graph, _, exact_sets, exact, entry = self._round(batch.sets, dtype)
+        unit, graph, _, exact_sets, exact, entry = self.rounded(batch.sets, dtype)
         original = Original(Sets.of(batch.sets), entry, self.fst.olabel, self.fst.final_states, *self._ranks)
 
         def mark(worker: Worker, tile: Tile, bounds: Bounds) -> None:
@@ -125,18 +160,15 @@ class Lanes:
     def _sweep(
         self, batch: Batch, width: int, dtype: Any, work: float, read: Callable[[Worker, Tile, Bounds], None]
     ) -> None:
-        (unit, graph, sets, *_), rows, never = (
-            self._round(batch.sets, dtype),
-            int(self._piece_row[-1]),
-            int(np.iinfo(dtype).max),
-        )
+        unit, graph, sets, *_ = self.rounded(batch.sets, dtype)
+        rows, never = int(self.piece_row[-1]), int(np.iinfo(dtype).max)
 
         def sweep(worker: Worker, tile: Tile) -> None:
             values, least = (
                 worker.array("values", (len(tile.rows), rows, width), dtype),
                 np.empty(tile.rows.shape, dtype),
             )
-            bounds = Bounds(values, least, self._piece_row, self.fst.num_states, unit, never)
+            bounds = Bounds(values, least, self.piece_row, self.fst.num_states, unit, never)
             sweep_bounds(graph, sets, tile, bounds, blank_block(worker, width, dtype, never), worker.stop)
             if not worker.stop[0]:
                 read(worker, tile, bounds)
@@ -150,7 +182,7 @@ class Lanes:
         by_rank = self._layout.new_state[stable_order(self._epsilon_rank)]
         return stable_order(by_rank), by_rank
 
-    def _round(self, given: LabelSets, dtype: Any) -> _Rounded:
+    def rounded(self, given: LabelSets, dtype: Any) -> Rounded:
         known = self._rounded.setdefault(given, {})
         if dtype not in known:
             sets, own_entry = self._layout.sets(Sets.of(given) if self.shared is None else self.shared.sets)
@@ -163,7 +195,7 @@ class Lanes:
                 graph = self._layout.graph
                 self._graphs[unit, dtype] = graph._replace(weight=in_units(graph.weight, unit, dtype))
             rounded = sets._replace(weight=in_units(sets.weight, unit, dtype))
-            known[dtype] = _Rounded(unit, self._graphs[unit, dtype], rounded, sets, exact, entry)
+            known[dtype] = Rounded(unit, self._graphs[unit, dtype], rounded, sets, exact, entry)
         return known[dtype]
 
     def _scratch(self, worker: Worker, height: int) -> Scratch:

@@ -1,0 +1,73 @@
+"""Morphological analysis beside HFST, and n-gram scores beside KenLM. Each side opens the user's own file."""
+
+import math
+import time
+import zlib
+from typing import Any
+
+from fstcore import Decoder, read
+from fstcore_bench.contenders import Contender, Work, library, program, run
+from fstcore_bench.plans import Side, Task
+from fstcore_bench.sources import data_file
+from fstcore_bench.workloads import Workload
+
+_ANALYSER, _ARPA = "morphology/crk-analyzer.hfstol", "speech/lm.arpa.gz"
+
+
+class _Analyses(Contender):
+    def answer(self, task: Task, result: bytes) -> list[float]:
+        """Digest each word's set of analyses into a number that is small enough to be compared exactly."""
+        blocks = (block.split(b"\n") for block in result.strip().split(b"\n\n"))
+        found = ({line.split(b"\t")[1] for line in lines if b"+?" not in line} for lines in blocks)
+        return [zlib.crc32(b"\n".join(sorted(each))) % 997 for each in found]
+
+
+class HfstLookup(_Analyses):
+    """It reads its model in every run, so the time of a run with no input is taken off."""
+
+    def __init__(self, workload: Workload, side: Side) -> None:
+        super().__init__(workload, side)
+        self.command = program("hfst-optimized-lookup"), "--quiet", data_file(_ANALYSER)
+        run(*self.command)
+
+    def work(self, task: Task, inputs: list[Any]) -> Work:
+        given = "".join(f"{word}\n" for word in inputs).encode()
+        return lambda: run(*self.command, given=given)
+
+    def overhead(self) -> float:
+        began = time.perf_counter()
+        run(*self.command)
+        return time.perf_counter() - began
+
+
+class Lookup(_Analyses):
+    def __init__(self, workload: Workload, side: Side) -> None:
+        super().__init__(workload, side)
+        self.decoder = Decoder(read(data_file(_ANALYSER)), threads=1)
+
+    def work(self, task: Task, inputs: list[Any]) -> Work:
+        def block(word: str, paths: list[Any]) -> str:
+            return "".join([f"{word}\t{path.output}\n" for path in paths]) or f"{word}\t{word}\t+?\n"
+
+        return lambda: "\n".join(map(block, inputs, self.decoder.outputs(inputs))).encode()
+
+
+class KenLm(Contender):
+    def __init__(self, workload: Workload, side: Side) -> None:
+        super().__init__(workload, side)
+        self.model = library("kenlm").Model(str(data_file(_ARPA)))
+
+    def work(self, task: Task, inputs: list[Any]) -> Work:
+        return lambda: list(map(self.model.score, inputs))
+
+    def answer(self, task: Task, result: Any) -> list[float]:
+        return [-math.log(10) * score for score in result]
+
+
+class Scoring(Contender):
+    def __init__(self, workload: Workload, side: Side) -> None:
+        super().__init__(workload, side)
+        self.decoder = Decoder(read(data_file(_ARPA)), threads=1)
+
+    def work(self, task: Task, inputs: list[Any]) -> Work:
+        return lambda: self.decoder.forward(inputs)
