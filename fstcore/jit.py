@@ -115,7 +115,12 @@ def _key_cache_on_sources(compiled: Any) -> None:
 
     def load_if_fresh(signature: Any, context: Any) -> Any:
         cache._cache_file._version = (version, fingerprint(compiled.py_func), _file_digest(__file__))
-        return load(signature, context)
+        if not hasattr(cache, "_load_overload"):
+            return load(signature, context)
+        try:  # unlike `load`, this does not import all that Numba needs only to compile
+            return cache._load_overload(signature, context)
+        except OSError:
+            return None
 
     cache.load_overload = load_if_fresh
 

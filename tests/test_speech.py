@@ -33,7 +33,8 @@ def graph(file):
 
 
 def by_letters(tokens):
-    return ["".join(tokens).replace("|", " ").split()]
+    text = "".join(tokens).lstrip("|")
+    return [text.removesuffix("|").split("|") if text else []]
 
 
 def by_subwords(tokens):
@@ -46,13 +47,13 @@ def by_lexicon(tokens):
     return [
         [word, *rest]
         for word, spellings in LEXICON.items()
-        for spelling in map(str.split, spellings)
+        for spelling in spellings
         if tokens[: len(spelling)] == spelling
         for rest in by_lexicon(tokens[len(spelling) :])
     ]
 
 
-LEXICON = {"a": ["x"], "aa": ["x x", "z"], "ab": ["x y"], "b": ["y", "z"]}
+LEXICON = {"a": [["x"]], "aa": [["x", "x"], ["z"]], "ab": [["x", "y"]], "b": [["y"], ["z"]]}
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -134,7 +135,9 @@ def test_a_stream_keeps_little_more_than_its_path(graph):
     gc.collect()
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    assert held < 50 * 180_000 and stream.finish().output == " ".join(["ab b aa"] * 15_000)
+    # A frame makes some 20 nodes of 32 bytes. The path has one or two, and room is kept for three times that.
+    assert held < 2 * 3 * 32 * 180_000
+    assert stream.finish().output == " ".join(["ab b aa"] * 15_000)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -4,6 +4,7 @@ It has two searches, a sweep and a frontier, and chooses between them by the mac
 are exact, so the choice shows only in the time. Kernels are imported when they are first needed.
 """
 
+import sys
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from importlib.metadata import version
@@ -36,6 +37,7 @@ from fstcore.backend.lattice import TooManyLinks
 from fstcore.errors import BackendError
 from fstcore.fst import Fst
 from fstcore.limits import MAX_STATES, usable_cores
+from fstcore_cpu.interpreted import MOST_ARCS, MOST_STEPS, Interpreter
 from fstcore_cpu.sweep.graph import Graph, build_graph, can_sweep
 from fstcore_cpu.sweep.work import TOO_LARGE_TO_INDEX, Work
 from fstcore_cpu.workers import Workers
@@ -73,8 +75,9 @@ class CpuBackend(Backend):
             raise BackendError(f"max_active={max_active!r} is not a positive whole number")
         if min_active is not None and not (isinstance(min_active, int | np.integer) and min_active >= 0):
             raise BackendError(f"min_active={min_active!r} is not a whole number of 0 or more")
-        if search not in ("auto", "sweep", "frontier"):
-            raise BackendError(f'search={search!r} is not "auto", "sweep" or "frontier"')
+        if search not in ("auto", "sweep", "frontier", "python"):
+            raise BackendError(f'search={search!r} is not "auto", "sweep", "frontier" or "python"')
+        self._interprets = search == "python"
         beam = None if beam == np.inf else beam
         self.pruning = tuple(
             n for n, given in (("beam", beam), ("max_active", max_active)) if given is not None
@@ -104,6 +107,8 @@ class CpuBackend(Backend):
         return totals(items, Workers(threads))
 
     def viterbi(self, batch: Batch) -> BestPaths:
+        if self._is_small_job(batch) and (paths := self._interpreter.viterbi(batch)) is not None:
+            return paths
         return (self._paths if self._sweeps(batch.sets) else self._frontier).viterbi(batch)
 
     def forward(self, batch: Batch) -> Totals:
@@ -171,11 +176,21 @@ class CpuBackend(Backend):
             )
         return self._searches[cascade]
 
+    def _is_small_job(self, batch: Batch) -> bool:
+        if not (self._interprets or ("numba" not in sys.modules and len(batch.rows) <= MOST_STEPS)):
+            return False
+        is_plain = batch.sets.plain and not (self.pruning or self.epsilons.num_cycles)
+        return is_plain and self.fst.num_arcs <= MOST_ARCS
+
     def _sweeps_alone(self, cascade: Cascade, sets: LabelSets) -> bool:
         return not cascade.needs and sets.hop is None and self._sweeps(sets)
 
     def _sweeps(self, sets: LabelSets) -> bool:
         return self._work.rows(sets).dense if self._search == "auto" else self._search == "sweep"
+
+    @cached_property
+    def _interpreter(self) -> Interpreter:
+        return Interpreter(self.fst, self.epsilons)
 
     @cached_property
     def _graph(self) -> Graph:

@@ -129,7 +129,8 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Ask for an item of a flat array to be brought into the cache. It may lie past the end."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, signature, args, Vector(array.dtype, 1))
+        data = context.make_array(array)(context, builder, args[0]).data
+        address = builder.gep(data, [context.cast(builder, args[1], index, types.intp)])
         address = builder.bitcast(address, ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
         function = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")

@@ -1,7 +1,7 @@
 """What a user of kaldilm, kaldifst and kaldi-decoder writes. It imports nothing of fstcore.
 
 python kaldi_recipe.py graph ARPA VOCAB FOLDER
-python kaldi_recipe.py decode FOLDER NPY SCALE
+python kaldi_recipe.py decode FOLDER NPY SCALE const|vector
 """
 
 import gzip
@@ -48,11 +48,16 @@ def build_graph(arpa: str, vocabulary: str, folder: Path) -> None:
         for label in range(1, backoff)
     ]
     topology += [f"{state} {state} 0 {backoff}\n{state}" for state in range(backoff - 1)]
-    kaldifst.StdConstFst(_composed(kaldifst.compile("\n".join(topology)), graph)).write(
-        str(folder / "TLG.fst")
-    )
+    _composed(kaldifst.compile("\n".join(topology)), graph).write(str(folder / "TLG.fst"))
     for name in files:
         Path(name).unlink()
+
+
+def make_const(folder: Path) -> None:
+    """Write TLG.const.fst, the type that opens and decodes fastest."""
+    kaldifst.StdConstFst(kaldifst.StdVectorFst.read(str(folder / "TLG.fst"))).write(
+        str(folder / "TLG.const.fst")
+    )
 
 
 def _composed(left: Any, right: Any) -> Any:
@@ -62,10 +67,11 @@ def _composed(left: Any, right: Any) -> Any:
 
 
 class Recogniser:
-    def __init__(self, folder: Path, beam: float = 16, min_active: int = 0) -> None:
+    def __init__(self, folder: Path, beam: float = 16, min_active: int = 0, const: bool = True) -> None:
         import kaldi_decoder
 
-        self._kaldi, self._graph = kaldi_decoder, kaldifst.StdConstFst.read(str(folder / "TLG.fst"))
+        kind, name = (kaldifst.StdConstFst, "TLG.const.fst") if const else (kaldifst.StdVectorFst, "TLG.fst")
+        self._kaldi, self._graph = kaldi_decoder, kind.read(str(folder / name))
         self._words = (folder / "words.txt").read_text("utf-8").split()[::2]
         options = kaldi_decoder.FasterDecoderOptions(beam=beam, min_active=min_active)
         self._decoder = kaldi_decoder.FasterDecoder(self._graph, options)
@@ -80,4 +86,8 @@ if __name__ == "__main__":
     if sys.argv[1] == "graph":
         build_graph(sys.argv[2], sys.argv[3], Path(sys.argv[4]))
     else:
-        print(Recogniser(Path(sys.argv[2])).transcribe(np.load(sys.argv[3]), float(sys.argv[4])))
+        print(
+            Recogniser(Path(sys.argv[2]), const=sys.argv[5] == "const").transcribe(
+                np.load(sys.argv[3]), float(sys.argv[4])
+            )
+        )

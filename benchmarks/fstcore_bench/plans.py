@@ -73,7 +73,8 @@ KENLM = Side("KenLM", "language.KenLm", peer=True)
 KALDI = Side("kaldi-decoder, beam 16", "kaldi.Kaldi", {"beam": 16, "min_active": 0}, peer=True)
 KALDI_NARROW = Side("kaldi-decoder, beam 8", "kaldi.Kaldi", {"beam": 8, "min_active": 20}, peer=True)
 KALDI_GRAPH = Side("kaldilm and kaldifst", "kaldi.KaldiGraph", peer=True)
-KALDI_SCRIPT = Side("kaldi-decoder script", "kaldi.KaldiScript", peer=True)
+KALDI_SCRIPT = Side("kaldi-decoder, vector file", "kaldi.KaldiScript", {"type": "vector"}, peer=True)
+KALDI_CONST = Side("kaldi-decoder, const file", "kaldi.KaldiScript", {"type": "const"}, peer=True)
 TORCH = Side("ctc_loss", "losses.CtcLoss", peer=True, tolerance=2e-3)  # it adds up in float32
 SERIAL, CPU, FACTORS = backend("serial"), backend("cpu"), backend("cpu", factored=True)
 ONE_THREAD = backend("cpu", "cpu, 1 thread", threads=1)
@@ -134,8 +135,9 @@ def _recognition_plan() -> Plan:
         Task("decoding", "viterbi", at_most=True): [
             KALDI,
             KALDI_NARROW,
-            Side("cpu, 1 thread", "speech.Recogniser", {"backend": "cpu", "threads": 1}),
-            Side("cpu, 2 threads", "speech.Recogniser", {"backend": "cpu", "threads": 2}),
+            Side("cpu, beam 16, 1 thread", "speech.Recogniser", KALDI.options | {"backend": "cpu", "threads": 1}),
+            Side("cpu, beam 16, 2 threads", "speech.Recogniser", KALDI.options | {"backend": "cpu", "threads": 2}),
+            Side("cpu, the graph's defaults, 1 thread", "speech.Recogniser", {"backend": "cpu", "threads": 1}),
         ],
         Task("building the graph", "graph", at_most=True): [
             KALDI_GRAPH,
@@ -143,8 +145,9 @@ def _recognition_plan() -> Plan:
         ],
         Task("first transcript", "start", 1, at_most=True): [
             KALDI_SCRIPT,
+            KALDI_CONST,
             Side("fstcore decode, native file", "speech.Decode", {"native": True}),
-            Side("fstcore decode, the peers' TLG", "speech.Decode", {"native": False}),
+            Side("fstcore decode, the vector file", "speech.Decode", {"native": False}),
         ],
     }
 

@@ -121,6 +121,10 @@ def rank_components(num_states: int, source: Array, target: Array) -> Array:
         return np.arange(num_states, dtype=np.int32)
     if (source > target).all():
         return np.arange(num_states, dtype=np.int32)[::-1].copy()
+    if (depth := _depths(num_states, source, target)) is not None:
+        rank = np.empty(num_states, np.int32)
+        rank[depth.argsort(kind="stable")] = np.arange(num_states, dtype=np.int32)
+        return rank
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
@@ -131,6 +135,21 @@ def rank_components(num_states: int, source: Array, target: Array) -> Array:
     if (rank[source] > rank[target]).any():
         raise RuntimeError("this SciPy does not number strong components in topological order")
     return rank
+
+
+def _depths(num_states: int, source: Array, target: Array) -> Array | None:
+    """Return the most arcs that lead to each state, or None for a cycle or a deep graph.
+
+    Most machines are done sooner than SciPy is imported.
+    """
+    depth = np.zeros(num_states, np.uint8)
+    for level in range(1, 256):
+        depth[target] = level
+        deeper = np.flatnonzero(depth.take(source) == level)
+        if not len(deeper) or len(deeper) == len(source):
+            return None if len(deeper) else depth
+        source, target = source.take(deeper), target.take(deeper)
+    return None
 
 
 def _eliminate(arcs: list[_Update], best: bool) -> list[_Update] | None:

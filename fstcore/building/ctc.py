@@ -25,7 +25,7 @@ from fstcore.fst import Fst
 from fstcore.rules import SpeechRules
 from fstcore.symbols import EPSILON, SymbolTable
 
-BEAM, MIN_ACTIVE = 14.0, 20
+BEAM, MIN_ACTIVE = 16.0, 20
 # From subword tokens a word gets as many spellings as keep the model under so many arcs, within these bounds.
 _SPELLED_ARCS, _SPELLINGS = 3_000_000, (2, 64)
 

@@ -46,8 +46,8 @@ class Topology:
         waiting = np.append(find(self.between, _key(0, state[own], blank)), self._state(inner) + 1)
         parts = [_arcs(holding, holding, held), _arcs(holding[held != blank], waiting[held != blank], blank)]
         parts.append(_arcs(self._state(inner) + 1, self._state(inner) + 1, blank))
-        if boundary is not None:  # it may stand before the first word, and more than once
-            again = own[last[own] == blank]
+        if boundary is not None:  # it may also stand before the first word
+            again = own[(last[own] == blank) & (state[own] == model.start)]
             parts.append(_arcs(again, find(self.between, _key(0, state[again], boundary)), boundary))
 
         target = np.where(

@@ -12,6 +12,7 @@ from fstcore.arrays import Array, ranges, split_by_size, stable_order, starts_of
 from fstcore.errors import FormatError, FstError, quoted
 from fstcore.formats.special import unsupported_symbol
 from fstcore.fst import Fst
+from fstcore.jit import compiled_late
 from fstcore.symbols import SymbolTable
 
 MAGIC = struct.pack("<i", 2125659606)
@@ -20,6 +21,7 @@ _WEIGHTS = {"standard": "<f4", "log": "<f4", "log64": "<f8"}
 _CONST_COUNTERS = {"const": "<u4", "const8": "u1", "const16": "<u2", "const64": "<u8"}
 _HAS_ISYMBOLS, _HAS_OSYMBOLS, _ALIGNED = 1, 2, 4
 _EXPANDED_AND_MUTABLE = 3
+_WORTH_COMPILING = 1_000_000  # states
 
 
 def _arc_type(weight: str, padded: bool) -> np.dtype[Any]:
@@ -132,17 +134,38 @@ def _read_symbols(cursor: Cursor) -> SymbolTable:
 
 
 def _read_vector(cursor: Cursor, weight: str, num_states: int) -> tuple[Array, Array, Array]:
-    arc_type, head = _arc_type(weight, padded=False), struct.Struct("<fq" if weight == "<f4" else "<dq")
+    arc_type, head = _arc_type(weight, padded=False), np.dtype(weight).itemsize + 8
     if num_states != -1:  # which means "to the end of the file"
-        cursor.at = cursor.skip(head.size * num_states, f"{num_states} states")
-    finals: list[float] = []
-    sizes, pieces, view = [], [], memoryview(cursor.data)
-    while len(finals) < num_states or (num_states == -1 and cursor.at < len(view)):
-        final, size = head.unpack_from(view, cursor.skip(head.size, "a state"))
-        pieces.append(view[cursor.skip(size * arc_type.itemsize, "a state's arcs") : cursor.at])
-        finals.append(final)
-        sizes.append(size)
-    return np.array(finals), np.array(sizes, np.int64), np.frombuffer(b"".join(pieces), arc_type)
+        cursor.at = cursor.skip(head * num_states, f"{num_states} states")
+    room = len(cursor.data) - cursor.at
+    words = np.frombuffer(cursor.data, "<u4", room // 4, cursor.at)
+    head_words, arc_words = head // 4, arc_type.itemsize // 4
+    places = np.empty((room // head if num_states == -1 else num_states) + 1, np.int64)
+    if len(places) > _WORTH_COMPILING:
+        count = compiled_late(_find_states)(words, head_words, arc_words, places)
+    else:  # a memoryview is read much faster than an array
+        count = _find_states(words.view(np.uint8).data.cast("I"), head_words, arc_words, places.data)
+    cursor.at += 4 * int(places[count])
+    if count < num_states or (num_states == -1 and cursor.at < len(cursor.data)):
+        size = cursor.unpack("<fq" if head == 12 else "<dq", "a state")[1]
+        cursor.skip(size * arc_type.itemsize, "a state's arcs")
+    in_arc, places = np.ones(places[count], bool), places[:count]
+    for k in range(head_words):
+        in_arc[places + k] = False
+    finals = np.stack([words[places + k] for k in range(head_words - 2)], axis=1).view(weight)[:, 0]
+    return finals, words[places + head_words - 2], words[: len(in_arc)][in_arc].view(arc_type)
+
+
+def _find_states(words: Any, head_words: int, arc_words: int, places: Any) -> int:
+    """Note where each state begins, and where the last ends. Return how many are whole."""
+    at = count = 0
+    while count + 1 < len(places) and at + head_words <= len(words):
+        end = at + head_words + arc_words * int(words[at + head_words - 2])
+        if words[at + head_words - 1] or end > len(words):
+            break
+        places[count], at, count = at, end, count + 1
+    places[count] = at
+    return count
 
 
 def _read_const(

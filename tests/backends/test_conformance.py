@@ -19,6 +19,10 @@ class TestCpuFrontier(Conformance, RealData):
     backend, options = "cpu", {"search": "frontier"}
 
 
+class TestCpuInterpreted(Conformance):
+    backend, options = "cpu", {"search": "python"}
+
+
 class TestCpuSweep(Conformance, RealData):
     backend, options = "cpu", {"search": "sweep", "lanes": False}
 

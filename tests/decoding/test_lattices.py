@@ -121,3 +121,9 @@ def test_a_lattice_past_the_limit_names_the_beam():
     fst = fstcore.Fst.from_arcs(source, target, 1 + 0 * source, target, 0.0 * source, 0, {0: 0})
     with pytest.raises(FstError, match="beam"):
         Decoder(fst).lattice([[1] * 500])
+
+
+def test_no_pair_of_a_node_and_a_text_is_taken_for_another():
+    rows = [(n, 301, 1, c, 0) for n in range(300) for c in range(97, 123)]
+    rows += [(302, n, 0, 1000 + n, 0) for n in range(300)]
+    assert len(Decoder(from_rows(rows, {301: 0}, 302), tokens="chars").outputs([[1]])[0]) == 300 * 26

@@ -129,7 +129,7 @@ class Frontier:
         if tokens is None or (len(tokens.nodes), len(tokens.edges)) != (nodes, edges):
             tokens = kept["tokens"] = Tokens(
                 worker.array("nodes", nodes, NODE),
-                worker.array("node of", states, np.int64),
+                worker.array("node of", states, np.int32),
                 worker.array("heap", states + 2, np.int64),
                 worker.array("queue", states, np.uint32),
                 worker.array("queued", states, bool),

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fstcore.jit import inline
-from fstcore_cpu.frontier.index import Cycles, Index
+from fstcore_cpu.frontier.index import ANYTHING, Cycles, Index
 from fstcore_cpu.frontier.tokens import (
     EPSILON,
     INSIDE,
@@ -22,7 +22,7 @@ from fstcore_cpu.frontier.tokens import (
 @inline
 def leads_to(index: Index, state: Any, bit: int) -> Any:
     """Tell whether a state may be able to read what comes next."""
-    return (index.ahead[np.uint64(bit >> 3), state] >> (bit & 7)) & 1
+    return bit == ANYTHING or (index.ahead[np.uint64(bit >> 3), state] >> (bit & 7)) & 1 != 0
 
 
 @inline

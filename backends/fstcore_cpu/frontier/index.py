@@ -12,8 +12,9 @@ from fstcore_cpu.steps import unsigned
 
 #: A state has a bit for each slot modulo END that it can read after epsilons, and bit END if it can stop.
 END = 255
-#: One more bit is set for every state, for steps that look no further.
+#: In place of a bit, for steps that look no further.
 ANYTHING = 256
+NO_LOOK_AHEAD = np.zeros((0, 0), np.uint8)
 
 _LONGEST_RUN = 8  # of epsilons whose gain is worked out
 
@@ -37,6 +38,7 @@ class Index(NamedTuple):
     first_costs: Array
     stop_costs: Array
     epsilon_gain: float  # the most that a run of epsilons can take off a cost
+    gains: Array  # a bit for each state, set if such a run from there may take off anything
 
 
 class Cycles(NamedTuple):
@@ -88,20 +90,13 @@ def _sort_by_source(
 def look_ahead_bits(states: Array, arcs: Array, stop_costs: Array) -> Array:
     """Return `Index.ahead`, for arcs from `arcs_by_source`."""
     count, free = len(stop_costs), int((states["reading"].astype(np.int64) - states["first"]).sum())
-    ahead = np.empty((ANYTHING // 8 + 1, count), np.uint8)
+    ahead = np.empty((ANYTHING // 8, count), np.uint8)
     scratch = (
         np.zeros((count, ANYTHING // 64), np.uint64),
         np.zeros(count, np.uint8),
         np.empty(count + free, np.int64),
     )
     _fill_bits(states, arcs, stop_costs, *scratch, ahead)
-    return ahead
-
-
-def no_look_ahead(num_states: int) -> Array:
-    """Return bits for a search that asks only for ANYTHING. The pages of the other rows are never touched."""
-    ahead = np.zeros((ANYTHING // 8 + 1, num_states), np.uint8)
-    ahead[-1] = 255
     return ahead
 
 
@@ -139,9 +134,8 @@ def _fill_bits(
         for state in range(len(bits)):
             seen[state] = 0
     for state in range(len(bits)):
-        for row in range(len(ahead) - 1):
+        for row in range(len(ahead)):
             ahead[row, state] = bits[state, row >> 3] >> np.uint64(8 * (row & 7))
-        ahead[-1, state] = 255
 
 
 def build_index(fst: Fst, epsilons: Epsilons, backward: bool, complete: bool) -> Index:
@@ -159,26 +153,24 @@ def build_index(fst: Fst, epsilons: Epsilons, backward: bool, complete: bool) ->
     return Index(
         states,
         arcs,
-        no_look_ahead(fst.num_states),
+        NO_LOOK_AHEAD,
         complete,
         *arrays,
         fst.num_epsilons,
         *ends,
-        _epsilon_gain(fst),
+        *_epsilon_gains(fst),
     )
 
 
-def _epsilon_gain(fst: Fst) -> float:
-    arcs = slice(fst.num_epsilons)
-    if fst.cost[arcs].min(initial=0) >= 0:
-        return 0.0
+def _epsilon_gains(fst: Fst) -> tuple[float, Array]:
+    source, target, cost = (each[: fst.num_epsilons] for each in (fst.source, fst.target, fst.cost))
     least = np.zeros(fst.num_states)
     for _ in range(_LONGEST_RUN):
-        through = least[fst.source[arcs]] + fst.cost[arcs]
-        if not (better := through < least[fst.target[arcs]]).any():
-            return -float(least.min())
-        np.minimum.at(least, fst.target[arcs][better], through[better])
-    return np.inf
+        through = cost + least[target]
+        if not (better := through < least[source]).any():
+            return -float(least.min()), np.packbits(least < 0, bitorder="little")
+        np.minimum.at(least, source[better], through[better])
+    return np.inf, np.full(fst.num_states // 8 + 1, 255, np.uint8)
 
 
 def build_cycles(epsilons: Epsilons, best: bool, backward: bool) -> Cycles:

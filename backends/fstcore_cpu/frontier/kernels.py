@@ -185,7 +185,7 @@ def _read_frame(
     tally, begin, size = tokens.tally[0], sets.starts[row], np.uint32(sets.starts[row + 1] - sets.starts[row])
     weights, lowest, cutoff = sets.weight[begin:], sets.slot[begin], tally.cutoff
     leader = tally.best if width < np.inf and old[0] <= tally.best < old[1] else old[0]
-    ceiling, margin, read, dropped = np.inf, width + index.epsilon_gain, False, False
+    ceiling, read, dropped = np.inf, False, False
     for turn in range(old[0], old[1]):
         node = leader if turn == old[0] else old[0] if turn == leader else turn
         state, before = tokens.nodes[np.uint64(node)].state, tokens.nodes[np.uint64(node)].cost
@@ -197,14 +197,19 @@ def _read_frame(
             if at >= size:
                 continue
             cost = before + arc.cost + weights[at]
-            if cost > ceiling:
+            if cost > ceiling and (cost > ceiling + index.epsilon_gain or not _may_gain(index, arc.target)):
                 dropped = True
             elif weights[at] < np.inf:
                 read = True
                 if leads_to(index, arc.target, bit):
-                    ceiling = min(ceiling, cost + margin) if cost > -np.inf else ceiling
+                    ceiling = min(ceiling, cost + width) if cost > -np.inf else ceiling
                     arrive(index, tokens, node, arc.target, cost, arc.number, begin + np.int64(at), best)
-    return read, ceiling - index.epsilon_gain - _ROUNDING if dropped else np.inf
+    return read, ceiling - _ROUNDING if dropped else np.inf
+
+
+@inline
+def _may_gain(index: Index, state: Any) -> Any:
+    return index.gains[state >> np.uint32(3)] >> (state & np.uint32(7)) & 1
 
 
 @inline

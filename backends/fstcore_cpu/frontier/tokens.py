@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fstcore.arrays import Array
-from fstcore.jit import inline
+from fstcore.jit import inline, signed
 from fstcore_cpu.frontier.index import Index
 from fstcore_cpu.heap import pop_least, push
+from fstcore_cpu.vectors import prefetch
 
 # For sums, `arc`, `previous` and `entry` are unused.
 NODE = np.dtype(
@@ -50,13 +51,14 @@ def log_add(a: float, b: float) -> float:
 @inline
 def node_for(index: Index, tokens: Tokens, state: Any) -> int:
     """Return the state's node at the newest position. A new one is unreached, and waits for its epsilons."""
-    tally, number = tokens.tally[0], tokens.node_of[state]
+    tally, number = tokens.tally[0], signed(tokens.node_of[state])
     if not (tally.first <= number < tally.count and tokens.nodes[np.uint64(number)].state == state):
         number = tokens.node_of[state] = tally.count
         tally.count += 1
         node = tokens.nodes[np.uint64(number)]
         node.cost, node.state, node.arc, node.previous = np.inf, state, 0, -1
         about = index.states[state]
+        prefetch(index.arcs, about.first)
         if about.reading > about.first:
             push(tokens.heap, tally.waiting, (np.int64(about.rank) << 32) | np.int64(state))
             tally.waiting += 1

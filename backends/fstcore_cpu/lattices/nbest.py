@@ -188,7 +188,7 @@ def _prepend(spelling: Spelling, label: int, suffix: Any) -> Any:
 
 @inline
 def _is_new(scratch: Scratch, node: int, suffix: Any) -> bool:
-    key, stamp = _mixed(suffix ^ _mixed(np.uint64(node))), scratch.tally[0].stamp
+    key, stamp = _mixed(_mixed(~suffix) + np.uint64(node)), scratch.tally[0].stamp
     mask = np.uint64(len(scratch.seen) - 1)
     at = key >> np.uint64(24) & mask
     while scratch.seen[at].stamp == stamp:

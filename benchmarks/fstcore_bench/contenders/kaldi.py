@@ -29,6 +29,7 @@ def peers_graph(workload: Workload) -> Path:
         with tempfile.TemporaryDirectory(dir=workload.folder) as partial:
             Path(partial, "kaldi").mkdir()
             run(sys.executable, *_graph_command(Path(partial, "kaldi")))
+            _recipe().make_const(Path(partial, "kaldi"))
             shutil.move(Path(partial, "kaldi"), folder)
     return folder
 
@@ -48,11 +49,11 @@ class KaldiGraph(Transcripts):
         return list if len(inputs) == 1 else lambda: self.process(*command)
 
     def answer(self, task: Task, result: Any) -> list[float]:
-        recogniser = _recipe().Recogniser(self.scratch(""))
+        recogniser = _recipe().Recogniser(self.scratch(""), const=False)
         return [word_error([recogniser.transcribe(each, SCALE) for each in self.workload.inputs()])]
 
 
 class KaldiScript(Transcripts):
     def work(self, task: Task, inputs: list[Any]) -> Work:
         command = "-P", _recipe().__file__, "decode", peers_graph(self.workload), self.saved(inputs), SCALE
-        return lambda: self.process(*command)
+        return lambda: self.process(*command, self.side.options["type"])

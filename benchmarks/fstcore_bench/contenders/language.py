@@ -1,6 +1,7 @@
 """Morphological analysis beside HFST, and n-gram scores beside KenLM. Each side opens the user's own file."""
 
 import math
+import re
 import time
 import zlib
 from typing import Any
@@ -17,7 +18,7 @@ _ANALYSER, _ARPA = "morphology/crk-analyzer.hfstol", "speech/lm.arpa.gz"
 class _Analyses(Contender):
     def answer(self, task: Task, result: bytes) -> list[float]:
         """Digest each word's set of analyses into a number that is small enough to be compared exactly."""
-        blocks = (block.split(b"\n") for block in result.strip().split(b"\n\n"))
+        blocks = (block.split(b"\n") for block in re.split(b"\n\n+", result.strip()))
         found = ({line.split(b"\t")[1] for line in lines if b"+?" not in line} for lines in blocks)
         return [zlib.crc32(b"\n".join(sorted(each))) % 997 for each in found]
 
