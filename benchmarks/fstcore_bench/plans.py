@@ -135,9 +135,19 @@ def _recognition_plan() -> Plan:
         Task("decoding", "viterbi", at_most=True): [
             KALDI,
             KALDI_NARROW,
-            Side("cpu, beam 16, 1 thread", "speech.Recogniser", KALDI.options | {"backend": "cpu", "threads": 1}),
-            Side("cpu, beam 16, 2 threads", "speech.Recogniser", KALDI.options | {"backend": "cpu", "threads": 2}),
-            Side("cpu, the graph's defaults, 1 thread", "speech.Recogniser", {"backend": "cpu", "threads": 1}),
+            Side(
+                "cpu, beam 16, 1 thread",
+                "speech.Recogniser",
+                KALDI.options | {"backend": "cpu", "threads": 1},
+            ),
+            Side(
+                "cpu, beam 16, 2 threads",
+                "speech.Recogniser",
+                KALDI.options | {"backend": "cpu", "threads": 2},
+            ),
+            Side(
+                "cpu, the graph's defaults, 1 thread", "speech.Recogniser", {"backend": "cpu", "threads": 1}
+            ),
         ],
         Task("building the graph", "graph", at_most=True): [
             KALDI_GRAPH,

@@ -89,6 +89,7 @@ class CountSums:
     arcs: Array  # for each arc
     finals: Array  # for each state
     entries: Array  # for each entry of the batch's label sets
+    of_arcs: bool = True  # if not, `arcs` will not be read, and a backend may leave it
 
     def add(self, other: "CountSums") -> None:
         self.arcs += other.arcs

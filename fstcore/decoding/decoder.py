@@ -13,6 +13,7 @@ from fstcore.arrays import Array
 from fstcore.backend import Backend, Cascade, Epsilons, Wanted
 from fstcore.backend.registry import available_backend, check_options, name_of
 from fstcore.decoding.boosting import boosted
+from fstcore.decoding.emissions import Emissions
 from fstcore.decoding.encoding import Encoder, Input
 from fstcore.decoding.lattices import lattices_as_machines
 from fstcore.decoding.paths import DIVERGENT_CYCLE, NEGATIVE_CYCLE, PathWriter
@@ -25,9 +26,11 @@ from fstcore.errors import CycleError, FstError, despite_cycles
 from fstcore.formats import as_fst
 from fstcore.fst import Fst
 from fstcore.limits import MAX_ENDLESS_OUTPUTS, MAX_NBEST
+from fstcore.operations.twins import without_twins
 
 # Summed outputs are ranked among the best n x this + that many distinct ones.
 _CANDIDATES = 4, 32
+_MERGED_ARCS, _WORTH_MERGING = 1 << 21, 2000  # at most, and frames at least
 _OWN_KEYWORDS = ("channel", "tokens", "unknown", "then", "separator", "allow_partial", "boost")
 
 
@@ -220,13 +223,15 @@ class Decoder(Runner):
 
     def forward(self, inputs: Iterable[Input]) -> Array:
         """Return the total cost of each input, over all its paths."""
-        costs = self._totals(*self._check(inputs, "forward"), "forward").costs
+        given, items = self._check(inputs, "forward")
+        costs = self._for_totals(items)._totals(given, items, "forward").costs
         _raise_for_cycles(costs, DIVERGENT_CYCLE, costs)
         return costs
 
     def backward(self, inputs: Iterable[Input]) -> Array:
         """Return the same totals as `forward`, computed from right to left."""
-        costs = self._totals(*self._check(inputs, "backward"), "backward").costs
+        given, items = self._check(inputs, "backward")
+        costs = self._for_totals(items)._totals(given, items, "backward").costs
         _raise_for_cycles(costs, DIVERGENT_CYCLE, costs)
         return costs
 
@@ -255,25 +260,29 @@ class Decoder(Runner):
         Each array has the shape of its input's `costs`, or for a lattice of its `cost`. It is all zeros for
         an input with no path. Where the backend used emissions on a device, their posteriors are there too.
         """
-        counts, results = self.gradients(inputs)
+        counts, results = self.gradients(inputs, of_arcs=False)
         _raise_for_cycles(counts.costs, DIVERGENT_CYCLE, results)
         return results
 
-    def gradients(self, inputs: Iterable[Input]) -> tuple[Counts, list[Array]]:
-        """Return the model's expected counts and the posteriors from one pass. A cycle shows as cost -inf."""
+    def gradients(self, inputs: Iterable[Input], of_arcs: bool = True) -> tuple[Counts, list[Array]]:
+        """Return the model's expected counts and the posteriors, from one pass. A cycle shows as cost -inf.
+
+        Without `of_arcs` only the costs among the counts mean anything.
+        """
         given, items = self._check(inputs, "counts")
+        runner = self if of_arcs else self._for_totals(items)
         if any(isinstance(item, list | str) and len(self.encoder.check_one(item)) for item in items):
             raise FstError("posteriors need Emissions or confusion networks; a string's labels are certain")
-        costs, sums = np.zeros(len(items)), self._blank_sums()
+        costs, sums = np.zeros(len(items)), replace(runner._blank_sums(), of_arcs=of_arcs)
         results: list[Array] = [np.zeros(0)] * len(items)
-        for part, flat in self._count(given, items, sums, costs):
+        for part, flat in runner._count(given, items, sums, costs):
             if not isinstance(items[part.indices[0]], list | str):
                 shapes = [each.cost.shape for each in part.steps.lattices] or [
                     items[i].shape for i in part.indices
                 ]
                 for index, own in zip(part.indices, part.steps.as_given(flat, shapes), strict=True):
                     results[index] = own
-        return Counts(sums.arcs, sums.finals[self.fst.final_states], costs, None), results
+        return Counts(sums.arcs, sums.finals[runner.fst.final_states], costs, None), results
 
     def forward_table(self, input: Input) -> Array:
         """Return the positions x states array of the total cost from the start to each state."""
@@ -349,6 +358,20 @@ class Decoder(Runner):
     def _variant(self, fst: Fst, **changes: Any) -> "Decoder":
         settings: dict[str, Any] = {**self.settings, "allow_partial": False, "boost": None, **changes}
         return Decoder(fst, **settings)
+
+    def _for_totals(self, items: list[Any]) -> "Decoder":
+        """Many frames are worth a look for a smaller machine that has the same totals."""
+        is_plain = not (self._cascade.needs or self.backend.pruning or self.settings["boost"])
+        if not (
+            is_plain and items and isinstance(items[0], Emissions) and 0 < self.fst.num_arcs <= _MERGED_ARCS
+        ):
+            return self
+        return (self._merged if sum(map(len, items)) >= _WORTH_MERGING else None) or self
+
+    @cached_property
+    def _merged(self) -> "Decoder | None":
+        smaller = without_twins(self.fst)
+        return self._variant(smaller) if 4 * smaller.num_arcs < 3 * self.fst.num_arcs else None
 
     @cached_property
     def _unpruned(self) -> "Decoder":

@@ -70,8 +70,8 @@ class Engine(NamedTuple):
             given = costs[i]
             alone = self._replace(gradients=self.gradients or given is not None)
             (totals[i],), (posteriors[i],), count = alone._together(graphs[i], frames, given, [i])
-            counts[i] = count(np.ones(1)) if alone.gradients else counts[i]
             if given is not None:  # a machine holds float32, so add what rounding took, to first order
+                counts[i] = count(np.ones(1))
                 used = counts[i] > 0
                 totals[i] += counts[i][used] @ (given[used] - given[used].astype(np.float32))
         return totals, posteriors, counts
@@ -85,7 +85,7 @@ class Engine(NamedTuple):
                 raise FstError(f"item {i}: {error}") from None
         if not self.gradients:
             return Losses(decoder.forward(inputs), [None] * len(inputs), np.zeros_like)
-        summed, posteriors = decoder.gradients(inputs)
+        summed, posteriors = decoder.gradients(inputs, of_arcs=costs is not None)
         if len(cyclic := np.flatnonzero(summed.costs == -np.inf)):
             raise CycleError(DIVERGENT_CYCLE, [chosen[i] for i in cyclic], summed.costs)
 

@@ -113,3 +113,17 @@ def test_it_works_after_a_fork(busy):
 def test_threads_follow_the_affinity(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 5, 9}, raising=False)
     assert Decoder(LOOP).backend._workers.threads == 3
+
+
+def test_many_frames_get_the_same_totals_from_a_machine_without_twins():
+    rng = np.random.default_rng(0)
+    half = random_machine(rng, 6, 40, 2, lowest=0)
+    source, target = np.append(half.source, half.source + 6), np.tile(half.target + 6 * (half.olabel % 2), 2)
+    arcs = (np.tile(each, 2) for each in (half.ilabel, half.olabel, half.cost))
+    fst = fstcore.Fst.from_arcs(source, target, *arcs, half.start, dict.fromkeys(range(11), 0.5))
+    decoder, frames = Decoder(fst), list(map(fstcore.Emissions, rng.uniform(0, 3, (20, 100, 3))))
+    np.testing.assert_allclose(decoder.forward(frames), [decoder.forward([each])[0] for each in frames])
+    np.testing.assert_allclose(
+        decoder.posteriors(frames), [decoder.posteriors([x])[0] for x in frames], atol=1e-9
+    )
+    assert decoder._merged.fst.num_states == 7

@@ -88,6 +88,7 @@ class Summing:
             added = None if sums is None else sums.zeros_like()
         graph = model.graph if layout is None else layout.graph
         by_source = None if layout is None or sums is None else layout.by_source
+        of_arcs = sums is not None and sums.of_arcs
 
         def sweep(worker: Worker, tile: Tile) -> None:
             height = len(tile.rows)
@@ -106,7 +107,8 @@ class Summing:
                 results.mass[inputs[~judge(results, inputs)]] = 0.0
                 if results.mass[inputs].any():
                     scratch = worker.array("beta", (2, states, width), float), np.empty_like(block.weights)
-                    counts = Counts(worker.sums.arcs, worker.sums.finals, worker.sums.entries, *scratch)
+                    arcs = worker.sums.arcs[: None if of_arcs or by_source else 0]
+                    counts = Counts(arcs, worker.sums.finals, worker.sums.entries, *scratch)
                     rest = sets, tile, run, results.mass, counts, block, worker.stop
                     count(graph, *rest) if by_source is None else count_by_source(graph, by_source, *rest)
 

@@ -107,8 +107,17 @@ def _pull(graph: Graph, group: Any, column: Array, lanes: Any) -> Any:
 def push_group(
     graph: Graph, group: Any, leaving: Any, beta: Array, alpha: Array, counts: Any, lanes: Any
 ) -> Any:
-    """Add to the beta of a group's sources. With `counts`, add its arcs' posteriors and return their sum."""
+    """Add to the beta of a group's sources. With `counts`, add its arcs' posteriors and return their sum.
+
+    If `counts.arcs` is empty, only the sum is wanted.
+    """
     total = spread(0.0, beta, lanes)
+    if counts is not None and not len(counts.arcs):
+        for k in range(graph.starts[group], graph.starts[np.uint64(group) + _ONE]):
+            state = graph.source[k]
+            store(beta, state, load(beta, state, lanes) + leaving * graph.weight[k])
+            total += load(alpha, state, lanes) * graph.weight[k]
+        return total * leaving
     if across(leaving) > 0:
         for k in range(graph.starts[group], graph.starts[np.uint64(group) + _ONE]):
             state, onward = graph.source[k], leaving * graph.weight[k]

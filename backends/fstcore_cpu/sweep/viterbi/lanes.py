@@ -83,7 +83,7 @@ class Lanes:
 
     def lazily(self, batch: Batch, work: float) -> BestPaths:
         """Return best paths from lazy bounds, an input at a time. One with no path is UNDECIDED too."""
-        from fstcore_cpu.sweep.viterbi.lazy import LEADERS, lazy_bounds, sorted_arcs
+        from fstcore_cpu.sweep.viterbi.lazy import blank_scratch, lazy_bounds, sorted_arcs
 
         paths, rounded = BestPaths.blank(len(batch)), self.rounded(batch.sets, np.uint16)
         unit, graph, sets, *_ = rounded
@@ -96,7 +96,7 @@ class Lanes:
             values = worker.array("values", (len(tile.rows), int(self.piece_row[-1]), 1), np.uint16)
             least = np.empty(tile.rows.shape, np.uint16)
             bounds = Bounds(values, least, self.piece_row, self.fst.num_states, unit, 0xFFFF)
-            scratch = np.empty(LEADERS + 1, np.int64), worker.array("pushed", len(graph.target), np.int32)
+            scratch = blank_scratch(worker, len(graph.target))
             lazy_bounds(graph, self._sorted[unit], sets, rows, bounds, values[:, :, 0], scratch)
             self.read_paths(worker, rounded, tile, bounds, paths)
 

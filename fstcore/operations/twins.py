@@ -1,0 +1,29 @@
+"""Merging twins: states that have the same arcs and the same final cost.
+
+An HMM's graph is full of them, since a phone's first frame and its later ones lead to the same places.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fstcore.arrays import stable_order, starts_of
+from fstcore.fst import Fst
+
+
+def without_twins(fst: Fst) -> Fst:
+    """Return a plain machine with the same paths, labels and costs, on fewer states and arcs."""
+    order, starts = stable_order(fst.source), starts_of(np.bincount(fst.source, minlength=fst.num_states))
+    ilabel = fst.ilabel
+    rows = np.stack([ilabel, fst.olabel, fst.target, fst.cost.view(np.int32)], axis=1)[order].tobytes()
+    first_with: dict[tuple[bytes, float], int] = {}
+    spans = zip((16 * starts[:-1]).tolist(), (16 * starts[1:]).tolist(), fst.stop_costs.tolist(), strict=True)
+    merged = np.array([first_with.setdefault((rows[a:b], stop), len(first_with)) for a, b, stop in spans])
+    kept = np.unique(merged, return_index=True)[1]
+    arcs = np.isin(fst.source, kept)
+    smaller = Fst.from_arcs(
+        *(merged[fst.source[arcs]], merged[fst.target[arcs]], ilabel[arcs], fst.olabel[arcs], fst.cost[arcs]),
+        start=int(merged[fst.start]),
+        finals=(np.arange(len(kept)), fst.stop_costs[kept]),
+    )
+    return replace(smaller, isymbols=fst.isymbols, osymbols=fst.osymbols, text=fst.text, speech=fst.speech)
