@@ -41,6 +41,7 @@ _teams: list[tuple[Any, "MpiTeam"]] = []
 class MpiTeam(Team):
     def __init__(self, comm: Any) -> None:
         self.comm, self.rank, self.size = comm.Dup(), comm.rank, comm.size
+        self._failure: Exception | None = None
         self._shared_error: BaseException | None = None
         self._broken = self._interrupted = False
         #: The processor time that this rank has spent waiting for messages.
@@ -96,7 +97,8 @@ class MpiTeam(Team):
     def in_turns(self, runs: Iterable[Iterator[Any]]) -> None:
         """Drive runs that yield requests, two at a time, so that one works while the other's message travels.
 
-        No round comes between those messages, so a rank that fails among them can only end the job.
+        No round comes between those messages, so a rank that fails among them can only end the job. Runs
+        therefore do their work through `attempt`.
         """
         self._round(_MESSAGES)
         waiting, going = iter(runs), deque[tuple[Iterator[Any], Any]]()
@@ -111,6 +113,18 @@ class MpiTeam(Team):
             with suppress(StopIteration):
                 going.append((run, next(run)))
         self._broken = self._interrupted = False
+        failure, self._failure = self._failure, None
+        if failure is not None:
+            raise failure
+        self._round(_END)  # before anything that a failed rank sent is used
+
+    def attempt(self, function: Callable[..., object], *arguments: object) -> None:
+        """Within `in_turns`, put off a failure until all the messages have gone, and do no more work."""
+        if self._failure is None:
+            try:
+                function(*arguments)
+            except Exception as error:
+                self._failure = error
 
     def wait(self, request: Any, may_be_long: bool = False) -> None:
         """After an interrupt here, no later message can be matched."""

@@ -82,6 +82,8 @@ def hosts():
     try:
         for step in steps:
             subprocess.run([ip, *step.split()], check=True)
+        states = [[ip, "-n", name, "-brief", "link", "show", "wire"] for name in names]
+        wait_until(lambda: all(b" UP " in subprocess.check_output(each) for each in states), 10)
         yield {f"10.9.0.{number}": name for number, name in enumerate(names, 1)}
     finally:
         for name in names:
@@ -128,8 +130,8 @@ def test_two_hosts_over_tcp(cli, file, tmp_path, hosts, split):
         "there.fstc",
         *flags,
     ]
-    over_tcp = {"FI_PROVIDER": "tcp", "FI_TCP_IFACE": "wire", "UCX_TLS": "tcp", "UCX_NET_DEVICES": "wire"}
-    done = subprocess.run(command, env=os.environ | over_tcp, capture_output=True, text=True, timeout=120)
+    over_tcp = {"MPIR_CVAR_CH4_NETMOD": "ofi", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "wire"}
+    done = subprocess.run(command, env=os.environ | over_tcp, capture_output=True, text=True, timeout=60)
     assert done.stdout == cli("decode", "here.fstc", lines, "--json").out, done.stderr
     sent = subprocess.check_output([needs.program("ip"), "netns", "exec", second, "cat", counter])
     assert int(sent) > (100_000 if split == "arcs" else len(done.stdout) // 3)

@@ -122,7 +122,7 @@ def _bit_of(slot: int) -> int:
 
 @inline
 def _leads_to(machines: Machines, state: Any, bit: int) -> Any:
-    return (machines.ahead[np.uint64(bit >> 3), np.uint64(state)] >> (bit & 7)) & 1
+    return bit == ANYTHING or (machines.ahead[np.uint64(bit >> 3), np.uint64(state)] >> (bit & 7)) & 1 != 0
 
 
 @inline

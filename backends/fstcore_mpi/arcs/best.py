@@ -93,7 +93,9 @@ def _decode(share: Share, team: MpiTeam, batch: Batch, inputs: Array, paths: Bes
             ending = before[i, fst.final_states] + fst.final_costs
             found.costs[i], states[i] = ending.min(), fst.final_states[ending.argmin()]
         steps = firsts[lengths > t] + t
-        _advance(graphs, share.to_machine, sets, steps, batch.rows, rows.joint, (before, after), pointers)
+        team.attempt(
+            _advance, graphs, share.to_machine, sets, steps, batch.rows, rows.joint, (before, after), pointers
+        )
         if is_joint[steps].any():
             yield team.comm.Iallreduce(MPI.IN_PLACE, after[: len(steps)], MPI.MIN)
         before, after = after, before
@@ -103,8 +105,8 @@ def _decode(share: Share, team: MpiTeam, batch: Batch, inputs: Array, paths: Bes
         yield team.comm.Iallreduce(MPI.IN_PLACE, alive, MPI.MAX)
     for t in range(int(lengths[0]) - 1, -1, -1):
         steps = firsts[lengths > t] + t
-        offers = np.empty(len(steps), _POINTER)
-        _offer(pointers, steps, states, offers)
+        offers = np.zeros(len(steps), _POINTER)
+        team.attempt(_offer, pointers, steps, states, offers)
         if is_joint[steps].any():
             every = np.empty((team.size, len(steps)), _POINTER)
             yield team.comm.Iallgather([offers.view(np.uint8), MPI.BYTE], [every.view(np.uint8), MPI.BYTE])

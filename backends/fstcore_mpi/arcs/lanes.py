@@ -109,17 +109,22 @@ class SplitLanes:
                 for part, block in zip(plan.own, blocks, strict=True)
             ]
             others = [pool.submit(_sweep, *call) for call in calls[1:]]
-            _sweep(*calls[0])
+            self._team.attempt(_sweep, *calls[0])
             for other in others:
-                other.result()
+                self._team.attempt(other.result)
             if self._is_shared:
                 yield from self._barrier()
             elif self._team.size > 1:
                 yield self._team.comm.Iallgatherv(MPI.IN_PLACE, [values[t], layout, MPI.UINT16_T])
         least = values[:, plan.owner_rows[1:] - 1].min(axis=1)
         bounds = Bounds(values, least, plan.piece_row, rows, plan.whole.unit, _NEVER)
-        self._lanes.read_paths(
-            self._workers[0], plan.whole, Tile(tile.rows, np.where(is_own, tile.ending, -1)), bounds, paths
+        self._team.attempt(
+            self._lanes.read_paths,
+            self._workers[0],
+            plan.whole,
+            Tile(tile.rows, np.where(is_own, tile.ending, -1)),
+            bounds,
+            paths,
         )
         if self._is_shared:
             yield from self._barrier()
