@@ -110,10 +110,8 @@ class Fst:
         sources, targets = _integers("source", source, any_state), _integers("target", target, any_state)
         ilabels, olabels = _integers("ilabel", ilabel, MAX_LABEL), _integers("olabel", olabel, MAX_LABEL)
         costs, final_costs = _costs("cost", cost), _costs("finals", finals[1])
-        final_states, first = (
-            _integers("finals", finals[0], any_state),
-            _integers("start", [start], any_state),
-        )
+        final_states = _integers("finals", finals[0], any_state)
+        first = _integers("start", [start], any_state)
         lengths = [len(column) for column in (sources, targets, ilabels, olabels, costs)]
         if len(set(lengths)) > 1 or len(final_states) != len(final_costs):
             raise FstError(f"the arc arrays (of lengths {lengths}) or the final arrays differ in length")

@@ -26,3 +26,10 @@ def test_the_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):
         [sys.executable, "-c", code], cwd=tmp_path, env=env, capture_output=True, text=True
     ).stdout
     assert output.count(str(tmp_path / "site")) == 2 and "the dog" in output
+
+
+def test_a_small_job_loads_neither_numba_nor_scipy(file):
+    code = "import sys; from fstcore.cli import run; run(sys.argv[1:]); "
+    code += "print('numba' in sys.modules or 'scipy' in sys.modules)"
+    command = [sys.executable, "-c", code, "decode", file("0 2 a x\n2 1 <eps> y\n1 3 <eps> z\n3\n")]
+    assert subprocess.check_output(command, input=b"a\n") == b"x y z\nFalse\n"

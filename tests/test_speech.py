@@ -170,10 +170,8 @@ def test_the_shared_utterances(cli):
     done = cli("decode", "graph.fstc", folder / "emissions.npz", "--log-probs", "--acoustic-scale", 1.4)
     assert len(done.out.splitlines()) == 80 and word_error(done.out.splitlines()) <= 9.0
 
-    decoder, arrays = (
-        Decoder(fstcore.read("graph.fstc")),
-        list(np.load(folder / "emissions.npz").values())[:6],
-    )
+    decoder = Decoder(fstcore.read("graph.fstc"))
+    arrays = list(np.load(folder / "emissions.npz").values())[:6]
     frames = [Emissions.from_log_probs(array, 1.4) for array in arrays]
     whole = decoder.viterbi(frames)
 

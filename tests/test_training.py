@@ -15,11 +15,9 @@ def test_five_iterations_match_hmmlearn(backend):
     moves, emits = rng.dirichlet(np.ones(tags), tags + 1), rng.dirichlet(np.ones(words), tags)
     inputs = [rng.integers(1, words + 1, length) for length in rng.integers(1, 15, 30)]
     theirs = needs.module("hmmlearn.hmm").CategoricalHMM(tags, n_iter=5, tol=0, init_params="")
-    theirs.startprob_, theirs.transmat_, theirs.emissionprob_ = (
-        moves[0].copy(),
-        moves[1:].copy(),
-        emits.copy(),
-    )
+    theirs.startprob_ = moves[0].copy()
+    theirs.transmat_ = moves[1:].copy()
+    theirs.emissionprob_ = emits.copy()
     theirs.fit(np.concatenate(inputs)[:, None] - 1, list(map(len, inputs)))
 
     (source, tag), (emitter, word) = (np.indices(each.shape).reshape(2, -1) for each in (moves, emits))

@@ -89,10 +89,8 @@ class Search:
         if stop < np.inf:
             yield Node(-3, node.states, (_END, *node.handed[1:]), node.features), stop, NO_ARC, HANDED, 0
         for entry in () if at_end else range(*sets.starts[rows[node.position] : rows[node.position] + 2]):
-            position, slot = (
-                node.position + (1 if sets.hop is None else int(sets.hop[entry])),
-                int(sets.slot[entry]),
-            )
+            position = node.position + (1 if sets.hop is None else int(sets.hop[entry]))
+            slot = int(sets.slot[entry])
             if sets.cost[entry] < np.inf:
                 handed = (slot if slot >= 0 else None, *node.handed[1:])
                 yield Node(position, node.states, handed, node.features), 0.0, NO_ARC, entry, 0

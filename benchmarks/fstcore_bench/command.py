@@ -98,10 +98,8 @@ def _command_line() -> str:
     words = ["fstcore", "compare"]
     for parameter in context.command.params:
         if context.get_parameter_source(str(parameter.name)) is click.core.ParameterSource.COMMANDLINE:
-            given, flag = (
-                context.params[str(parameter.name)],
-                parameter.opts[:1] if isinstance(parameter, click.Option) else [],
-            )
+            given = context.params[str(parameter.name)]
+            flag = parameter.opts[:1] if isinstance(parameter, click.Option) else []
             for value in given if isinstance(given, tuple) else (given,):
                 words += (
                     flag

@@ -47,11 +47,9 @@ def _pull(kernel: Loop, tasks: Tasks) -> tuple[int, int, int]:
 
 def count_work(workload: workloads.Workload) -> list[dict[str, Any]]:
     """Count Viterbi and the forward pass on a workload's two factors, with estimates for three cards."""
-    ptx, decoder, lines = (
-        compiled(),
-        Decoder(workload.model(factored=True)),
-        workload.inputs()[: VITERBI.count],
-    )
+    ptx = compiled()
+    decoder = Decoder(workload.model(factored=True))
+    lines = workload.inputs()[: VITERBI.count]
     (part,) = decoder.encoder.sub_batches(decoder.encoder.check(lines), 1 << 20)
     batch, graph = part.batch(part.steps.best), Graph(decoder.fst, decoder.backend.epsilons)
     grid, pulls = Grid(batch), [graph.forward, *graph.forward_epsilons]

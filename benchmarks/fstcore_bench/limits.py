@@ -45,10 +45,8 @@ def _on_all_cores(work: Callable[[int], object]) -> float:
 
 
 def _seconds_an_arc(dtype: Any, width: int, best: bool | None) -> float:
-    source, weight = (
-        np.random.default_rng(0).integers(_STATES, size=_ARCS, dtype=np.uint16),
-        np.ones(_ARCS, dtype),
-    )
+    source = np.random.default_rng(0).integers(_STATES, size=_ARCS, dtype=np.uint16)
+    weight = np.ones(_ARCS, dtype)
     seconds = _on_all_cores(
         lambda _: _cached(source, weight, np.zeros((_STATES, width), dtype), (0,) * width, best)
     )

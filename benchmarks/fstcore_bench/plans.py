@@ -104,11 +104,9 @@ BACKWARD, COUNTS = Task("backward", "backward", 100), Task("forward-backward", "
 SINGLY = Task("Viterbi, one at a time", "viterbi", 100, one_by_one=True)
 MANY = Task("Viterbi, 2,000 sentences", "viterbi", 2000)
 LENGTHS = [Task(f"Viterbi, about {n} tokens", "viterbi", 10, True, n) for n in (5, 10, 20, 40, 70)]
-LOAD, COMPOSE, START = (
-    Task("load text", "load"),
-    Task("compose", "compose"),
-    Task("whole process", "start", 1),
-)
+LOAD = Task("load text", "load")
+COMPOSE = Task("compose", "compose")
+START = Task("whole process", "start", 1)
 LINES, FRAMES = Task("Viterbi", "viterbi"), Task("forward", "forward")
 POSTERIORS, EM = Task("posteriors", "posteriors"), Task("EM iteration", "train")
 FIRST_CALL = Task("Viterbi, first call after opening", "viterbi", 100, cold=True)
@@ -204,10 +202,8 @@ def plan_for(name: str, quick: bool) -> Plan:
         plan[COMPOSE] = [OPENFST, Side("fstcore.compose", "operations.Compose")]
     if size == "150k":
         plan[MANY] = [*few, ONE_THREAD, mpi("inputs", 1), mpi("inputs", 2)]
-        plan[FIRST_CALL], plan[HUNDRED_BEST] = (
-            [PAPER, CPU],
-            [FACTORS_IN_PYTHON, backend("cpu", "cpu, 1 thread", True, threads=1)],
-        )
+        plan[FIRST_CALL] = [PAPER, CPU]
+        plan[HUNDRED_BEST] = [FACTORS_IN_PYTHON, backend("cpu", "cpu, 1 thread", True, threads=1)]
         plan[VITERBI].append(plan[HUNDRED_BEST][-1])
         plan |= dict.fromkeys(LENGTHS, few)
     return plan

@@ -23,13 +23,11 @@ from fstcore_bench.sources import Missing as Missing
 from fstcore_bench.sources import data_folder
 
 SPEECH, TAGGING = "wsj-den-numeric", "tagging"
-CASCADE, MORPHOLOGY, NGRAM, RECOGNITION, CTC_LOSS = (
-    "tutorial-cascade",
-    "cree",
-    "trigram",
-    "recognition",
-    "ctc-loss",
-)
+CASCADE = "tutorial-cascade"
+MORPHOLOGY = "cree"
+NGRAM = "trigram"
+RECOGNITION = "recognition"
+CTC_LOSS = "ctc-loss"
 JOBS = (CASCADE, MORPHOLOGY, NGRAM, RECOGNITION, CTC_LOSS)
 
 # Raise this when a workload changes. It names the cache, and keeps asv from comparing unlike results.

@@ -98,10 +98,8 @@ class Grammars(_Timed):
 
 
 class Emissions(_Timed):
-    param_names, params = (
-        ["algorithm", "backend"],
-        [["forward", "posteriors"], ["cpu", "cuda", "SciPy batch"]],
-    )
+    param_names = ["algorithm", "backend"]
+    params = [["forward", "posteriors"], ["cpu", "cuda", "SciPy batch"]]
 
     def setup(self, algorithm: str, side: str) -> None:
         self.prepare(workloads.SPEECH, _side(side), Task(algorithm, algorithm))

@@ -97,7 +97,7 @@ class CountSums:
         self.entries += other.entries
 
     def zeros_like(self) -> "CountSums":
-        return CountSums(*(np.zeros(len(part)) for part in (self.arcs, self.finals, self.entries)))
+        return CountSums(np.zeros(len(self.arcs)), np.zeros(len(self.finals)), np.zeros(len(self.entries)))
 
 
 class Stream(Protocol):

@@ -29,11 +29,9 @@ class Solving:
     def __init__(self, lattice: Lattice, entry_costs: Array, solver: Solver) -> None:
         self.lattice, self.links, self.solver = lattice, lattice.links, solver
         self.entry_costs, self.costs = entry_costs, lattice.whole_costs(entry_costs)
-        self.source, self.target, self.last = (
-            self.links["source"],
-            owners(lattice.starts),
-            len(lattice.starts) - 2,
-        )
+        self.source = self.links["source"]
+        self.target = owners(lattice.starts)
+        self.last = len(lattice.starts) - 2
 
     def total(self) -> float:
         return self._total(self.source, self.target, self.costs, self.last)

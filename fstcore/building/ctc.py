@@ -48,10 +48,8 @@ def ctc_graph(
     if not isinstance(word_penalty, int | float | np.number) or not math.isfinite(word_penalty):
         raise FstError(f"word_penalty={word_penalty!r} is not a finite number")
     columns = _columns(tokens, encoding)
-    alphabet, entries = (
-        find_alphabet(columns, blank),
-        None if lexicon is None else _entries(lexicon, columns, encoding),
-    )
+    alphabet = find_alphabet(columns, blank)
+    entries = None if lexicon is None else _entries(lexicon, columns, encoding)
     model = (
         read(lm, encoding=encoding, backoff="epsilon") if isinstance(lm, str | os.PathLike) else as_fst(lm)
     )
@@ -96,10 +94,8 @@ def ctc_transcript(tokens: Iterable[int], blank: int = 0) -> Fst:
     label = np.full(2 * len(columns) + 1, blank + 1)
     label[1::2] = columns + 1
     states, skipping = np.arange(len(label)), 2 * np.flatnonzero(columns[1:] != columns[:-1]) + 1
-    source, target = (
-        np.concatenate([states, states[:-1], skipping]),
-        np.concatenate([states, states[1:], skipping + 2]),
-    )
+    source = np.concatenate([states, states[:-1], skipping])
+    target = np.concatenate([states, states[1:], skipping + 2])
     olabel, finals = label[target] * (target % 2) * (source != target), states[-2:]
     fst = Fst.from_arcs(
         source, target, label[target], olabel, np.zeros(len(source)), 0, (finals, np.zeros(len(finals)))

@@ -44,11 +44,9 @@ def spell_out(words: Words, spellings: list[tuple[int, ...]], num_states: int) -
     lengths = np.array(list(map(len, spellings)))
 
     # Each word walks down its tree: `source` is the node that it is at, and `paid` what that has cost.
-    left, paid, count = (
-        _taken(words, stable_order(words.source, words.spelling)),
-        np.zeros(len(words.cost)),
-        num_states,
-    )
+    left = _taken(words, stable_order(words.source, words.spelling))
+    paid = np.zeros(len(words.cost))
+    count = num_states
     trees, exits = [], []
     for depth in range(tokens.shape[1]):
         token, goes_on = tokens[left.spelling, depth], np.flatnonzero(lengths[left.spelling] > depth + 1)
@@ -65,11 +63,9 @@ def spell_out(words: Words, spellings: list[tuple[int, ...]], num_states: int) -
         firsts, nodes = sizes.cumsum() - sizes, count + np.arange(len(sizes), dtype=np.int32)
         least, heads = np.minimum.reduceat(left.cost[stays], firsts), stays[firsts]
         trees.append(Edges(left.source[heads], nodes, token[heads], 0 * nodes, least - paid[heads]))
-        left, paid, count = (
-            _taken(left, stays)._replace(source=nodes.repeat(sizes)),
-            least.repeat(sizes),
-            count + len(sizes),
-        )
+        left = _taken(left, stays)._replace(source=nodes.repeat(sizes))
+        paid = least.repeat(sizes)
+        count = count + len(sizes)
 
     leaving = Edges(*map(np.concatenate, zip(*exits, strict=True)))
     entered, chains = _chains(leaving.target, list(endings), endings, count)

@@ -94,11 +94,9 @@ class _Splitter:
             for token, column in alphabet.columns.items()
             if column not in (alphabet.blank, alphabet.boundary) and not _SPECIAL.fullmatch(token)
         )
-        self._columns, self._most, self._mark = (
-            dict(usable),
-            most,
-            WORD_START if alphabet.marks_starts else "",
-        )
+        self._columns = dict(usable)
+        self._most = most
+        self._mark = WORD_START if alphabet.marks_starts else ""
         self._longest = max(map(len, self._columns), default=0)
 
     def spellings(self, word: str) -> list[Spelling]:

@@ -22,10 +22,8 @@ class Topology:
     ) -> None:
         self.model, self.edges, self.num_nodes, self.alphabet = model, edges, num_nodes, alphabet
         self.backoff = np.flatnonzero(backs_off & (model.cost < np.inf))
-        ending, self.first_tokens = (
-            edges.target < model.num_states,
-            np.unique(edges.token[edges.source < model.num_states]),
-        )
+        ending = edges.target < model.num_states
+        self.first_tokens = np.unique(edges.token[edges.source < model.num_states])
         entered = np.unique(np.append(edges.target[ending], model.start))
         keys = [_key(0, edges.target[ending], edges.token[ending])]
         keys += [
@@ -82,10 +80,8 @@ class Topology:
         finals = [(np.arange(len(state)), model.stop_costs[state]), ([end], [0.0])]
         if boundary is not None:  # the last word need not have its boundary
             closing = np.flatnonzero((edges.token == boundary) & (edges.target < model.num_states))
-            costs, writes = (
-                edges.cost[closing] + self._ending_costs()[edges.target[closing]],
-                edges.olabel[closing] != 0,
-            )
+            costs = edges.cost[closing] + self._ending_costs()[edges.target[closing]]
+            writes = edges.olabel[closing] != 0
             for sources in self._state(edges.source[closing]), self._state(edges.source[closing]) + 1:
                 finals.append((sources[~writes], costs[~writes]))
                 parts.append(_arcs(sources[writes], end, -1, edges.olabel[closing[writes]], costs[writes]))

@@ -52,10 +52,8 @@ class Account:
             if answer["cost"] is not None:
                 tally.decoded_text = tally.decoded_text or len(item) > 0
                 continue
-            tally.errors, tally.no_path = (
-                tally.errors + ("error" in answer),
-                tally.no_path + ("reason" in answer),
-            )
+            tally.errors = tally.errors + ("error" in answer)
+            tally.no_path = tally.no_path + ("reason" in answer)
             if "reason" in answer and is_text and item and self._tried < _TRIED:
                 self._tried += 1
                 tally.failed.append(item)
@@ -73,15 +71,11 @@ class Account:
             )
         for cause in tally.causes[: max(0, _REPORTED - total.no_path - total.errors)]:
             log.warning(cause)
-        total.count, total.no_path, total.errors = (
-            total.count + tally.count,
-            total.no_path + tally.no_path,
-            total.errors + tally.errors,
-        )
-        total.decoded_text, total.failed = (
-            total.decoded_text or tally.decoded_text,
-            (total.failed + tally.failed)[:_TRIED],
-        )
+        total.count = total.count + tally.count
+        total.no_path = total.no_path + tally.no_path
+        total.errors = total.errors + tally.errors
+        total.decoded_text = total.decoded_text or tally.decoded_text
+        total.failed = (total.failed + tally.failed)[:_TRIED]
 
     def sum_up(self) -> None:
         for failures, what in (self.total.no_path, "no path"), (self.total.errors, "no answer"):
@@ -114,10 +108,8 @@ class Account:
             return kind and f"some lines would with --tokens {kind}"
         # Words are numbered from 1 without gaps, and pynini numbers its own symbols from 0xF0000.
         labels = reader.labels[(reader.labels > 0) & (reader.labels < 0xF0000)]
-        highest, table = (
-            int(labels.max(initial=0)),
-            "the model's labels are numbers; name them with --isymbols",
-        )
+        highest = int(labels.max(initial=0))
+        table = "the model's labels are numbers; name them with --isymbols"
         if highest < 256 and self._would_decode("bytes"):
             return table if len(labels) == highest < 255 else "some lines would with --tokens bytes"
         if highest > 2 * len(labels) and self._would_decode("chars"):

@@ -108,17 +108,13 @@ def _look_up(text: Array, vocabulary: _Vocabulary, adding: bool, starts: Array, 
             continue
         first, mixed, plain = at, np.uint64(0), True
         while text[at] != 10 and text[at] != 32:
-            mixed, plain = (
-                (mixed << np.uint64(5)) + mixed + np.uint64(text[at]),
-                plain & (32 < text[at] < 127),
-            )
+            mixed = (mixed << np.uint64(5)) + mixed + np.uint64(text[at])
+            plain = plain & (32 < text[at] < 127)
             at += one
         mixed *= np.uint64(0x9E3779B97F4A7C15)
-        place, mark, label = (
-            mixed >> np.uint64(32) & mask,
-            np.int64(mixed >> np.uint64(8) & np.uint64(0x7FFFFFFF)),
-            -1 if plain else _LOOK_AGAIN,
-        )
+        place = mixed >> np.uint64(32) & mask
+        mark = np.int64(mixed >> np.uint64(8) & np.uint64(0x7FFFFFFF))
+        label = -1 if plain else _LOOK_AGAIN
         while table[place]:
             word = (table[place] & 0xFFFFFFFF) - 1
             if table[place] >> 32 == mark and not adding:

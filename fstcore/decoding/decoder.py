@@ -94,10 +94,8 @@ class Decoder(Runner):
         self._input_side = InputSide(model, self.channel)
         first_outside = len(self._cascade.symbols) if "identity symbols" in model.special else None
         self.encoder = Encoder(self._input_side, rules, first_outside)
-        self.writer, self.explainer = (
-            PathWriter(self.encoder, separator, self._cascade),
-            Explainer(self.encoder),
-        )
+        self.writer = PathWriter(self.encoder, separator, self._cascade)
+        self.explainer = Explainer(self.encoder)
         epsilons = Epsilons(model)
         self.backend = chosen(model, epsilons, threads, **options)
         needs = {

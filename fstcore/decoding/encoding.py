@@ -232,10 +232,8 @@ class Encoder:
                 if self.rules.copy_unknown
                 else holders[:0]
             )
-            cuts, own_rows = (
-                frozen(starts[first : last + 1] - starts[first]),
-                frozen(rows[starts[first] : starts[last]], np.int64),
-            )
+            cuts = frozen(starts[first : last + 1] - starts[first])
+            own_rows = frozen(rows[starts[first] : starts[last]], np.int64)
             yield SubBatch(indices[first:last], cuts, own_rows, steps, sorted(set(own.tolist())))
 
     def _weighted(self, items: list[Any], backend: Backend | None) -> Steps:

@@ -45,10 +45,8 @@ def lattice_steps(
     side: InputSide, lattices: Sequence[InputLattice], slots: Array, outside: tuple[str, ...]
 ) -> Steps:
     """`slots` has the reader's slot for each arc of the lattices, end to end, or -1."""
-    firsts, arc_firsts = (
-        starts_of(list(map(len, lattices))),
-        starts_of([each.fst.num_arcs for each in lattices]),
-    )
+    firsts = starts_of(list(map(len, lattices)))
+    arc_firsts = starts_of([each.fst.num_arcs for each in lattices])
     parts = [
         (
             firsts[k] + each.position[each.fst.source[each.arcs]],

@@ -86,7 +86,7 @@ class Engine(NamedTuple):
         if not self.gradients:
             return Losses(decoder.forward(inputs), [None] * len(inputs), np.zeros_like)
         summed, posteriors = decoder.gradients(inputs, of_arcs=costs is not None)
-        if len(cyclic := np.flatnonzero(summed.costs == -np.inf)):
+        if len(cyclic := np.flatnonzero(summed.costs == -np.inf).tolist()):
             raise CycleError(DIVERGENT_CYCLE, [chosen[i] for i in cyclic], summed.costs)
 
         def counts(weights: Array) -> Array:

@@ -101,10 +101,8 @@ class PathWriter:
 
     def listed(self, costs: Array, listing: Listing, partial: bool = False) -> list[Path]:
         if "identity symbols" in self.cascade.needs:
-            pieces, join = (
-                self.pieces(listing.olabels.tolist(), listing.outside),
-                self._speller.separator.join,
-            )
+            pieces = self.pieces(listing.olabels.tolist(), listing.outside)
+            join = self._speller.separator.join
             outputs = [join(pieces[first:last]) for first, last in pairwise(listing.label_starts.tolist())]
         else:
             outputs = self._speller.spell_all(listing.label_starts, listing.olabels)

@@ -79,10 +79,8 @@ class Runner:
         best = self.backend.viterbi(batch)
         totals, found, rows = Totals(best.costs, best.reached), np.isfinite(best.costs), batch.rows
         if (count := np.count_nonzero(found)) < len(found):
-            best, rows = (
-                best._replace(arcs=[best.arcs[i] for i in np.flatnonzero(found)]),
-                rows[found.repeat(batch.lengths)],
-            )
+            best = best._replace(arcs=[best.arcs[i] for i in np.flatnonzero(found)])
+            rows = rows[found.repeat(batch.lengths)]
         if not count:
             return totals, []
         starts, arcs = best.flat()

@@ -16,11 +16,9 @@ def timed_words(fst: Fst, arcs: Array, names: list[str]) -> list[Word]:
     Failing that, a word is the run of one label from the frame that writes it.
     """
     reading = arcs[arcs >= fst.num_epsilons]
-    labels, speech, table = (
-        fst.labels[fst.offsets.searchsorted(reading, "right") - 1],
-        fst.speech,
-        fst.isymbols or NO_SYMBOLS,
-    )
+    labels = fst.labels[fst.offsets.searchsorted(reading, "right") - 1]
+    speech = fst.speech
+    table = fst.isymbols or NO_SYMBOLS
     fillers = speech.fillers or [table[name] for name in (*BLANKS, BOUNDARY) if name in table]
     frames = np.flatnonzero(~np.isin(labels, fillers))
     begins = None

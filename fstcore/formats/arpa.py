@@ -167,10 +167,8 @@ class _Histories:
                 else (0 * distinct, np.zeros(len(distinct)))
             )
             backoff = np.zeros(len(distinct))
-            cost[listed], backoff[listed] = (
-                order.cost[::-1],
-                order.backoff[::-1] if order is not orders[-1] else 0.0,
-            )
+            cost[listed] = order.cost[::-1]
+            backoff[listed] = order.backoff[::-1] if order is not orders[-1] else 0.0
             self.keys, self.suffix = np.append(self.keys, distinct), np.append(self.suffix, suffix)
             self.cost, self.backoff = np.append(self.cost, cost), np.append(self.backoff, backoff)
 

@@ -94,10 +94,8 @@ def _transitions(
     has the symbol s, and points to the run of its transitions that read s. Flags stand in the run of epsilon.
     """
     entries = np.flatnonzero((index["input"] != _NO_SYMBOL) & ~np.isin(index["input"], flags))
-    owner, first = (
-        entries - 1 - index["input"][entries],
-        index["target"][entries].astype(np.int64) - _IN_TRANSITIONS,
-    )
+    owner = entries - 1 - index["input"][entries]
+    first = index["target"][entries].astype(np.int64) - _IN_TRANSITIONS
     used = np.isin(owner, indexed)
     entries, owner, first = entries[used], owner[used], first[used]
     reads = np.where(np.isin(table["input"], flags), 0, table["input"])

@@ -255,10 +255,8 @@ class Conformance:
             cascade = [
                 random_machine(rng, 4, 14 - 2 * machines, 2, lowest=-(seed % 2)) for _ in range(machines)
             ]
-            decoder, frames = (
-                Decoder(cascade[0], self.backend, then=cascade[1:], **self.options),
-                rng.normal(size=(1, LABELS)),
-            )
+            decoder = Decoder(cascade[0], self.backend, then=cascade[1:], **self.options)
+            frames = rng.normal(size=(1, LABELS))
             strings, lattice = random_strings(rng, 2, 3 if machines == 1 else 2), random_lattice(rng)
             steps: list[Any] = [*map(as_steps, strings), [dict(enumerate(frames[0].tolist(), 1))], lattice]
             for given, each in zip([*strings, Emissions(frames), lattice], steps, strict=True):
@@ -271,10 +269,8 @@ class Conformance:
         for seed in range(self.seeds):
             rng = np.random.default_rng(seed)
             fst = random_machine(rng, 6, 40, epsilons=4 * (seed % 2), whole=True, lowest=0)
-            table, inputs = (
-                random_table(rng, arcs=4 + 5 * (seed % 3)) if channel else None,
-                random_strings(rng, 6, 6),
-            )
+            table = random_table(rng, arcs=4 + 5 * (seed % 3)) if channel else None
+            inputs = random_strings(rng, 6, 6)
             decoder, serial = self.decoder(fst, "nbest", channel=table), Decoder(fst, "serial", table)
             for distinct in False, True:
                 found, expected = (

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fstcore import Decoder, Emissions, Fst
+from fstcore import Decoder, Emissions, Fst, compose
 from fstcore.testing import Conformance
-from fstcore.testing.machines import LABELS, from_rows, random_machine, random_strings
+from fstcore.testing.machines import LABELS, from_rows, random_machine, random_strings, random_table
 from fstcore_cpu.sweep import viterbi as paths
 from fstcore_cpu.sweep.sums import Summing
+from fstcore_cpu.sweep.viterbi.lanes import Lanes
 
 
 @pytest.mark.parametrize(
@@ -69,3 +70,23 @@ def test_a_state_that_stays_far_behind_needs_no_second_pass(monkeypatch, inputs,
         Decoder(fst, search="sweep").forward([inputs]), Decoder(fst, "serial").forward([inputs])
     )
     assert len(calls) == passes
+
+
+@pytest.mark.parametrize("whole", [False, True], ids=["real costs", "ties"])
+@pytest.mark.parametrize("form", ["plain", "factors", "composed"])
+def test_lazy_bounds_give_the_paths_of_serial(monkeypatch, whole, form):
+    rng, decided = np.random.default_rng(0), []
+    fst, table = random_machine(rng, 150, 9000, lowest=0), random_table(rng, 12, 24, 3)
+    fst = fst.with_costs(np.round(20 * fst.cost) if whole else 8 * fst.cost)
+    fst = {"plain": fst, "factors": replace(fst, channel=table), "composed": compose(table, fst)}[form]
+    lazily = Lanes.lazily
+
+    def counted(*arguments):
+        paths = lazily(*arguments)
+        decided.extend(np.isfinite(paths.costs))
+        return paths
+
+    monkeypatch.setattr(Lanes, "lazily", counted)
+    decoder, inputs = Decoder(fst, search="sweep", lanes=True, share=True), random_strings(rng, 30, 12)
+    assert [decoder.viterbi([each])[0] for each in inputs] == Decoder(fst, "serial").viterbi(inputs)
+    assert sum(decided) > 10

@@ -12,7 +12,7 @@ import pytest
 import fstcore
 from fstcore import Decoder, FormatError, FstError
 from fstcore.formats import native
-from fstcore.testing.machines import random_machine, random_strings
+from fstcore.testing.machines import from_rows, random_machine, random_strings
 from tests import needs
 from tests.conftest import FIGURE_1
 from tests.oracles import openfst_cost, same_machine, to_openfst
@@ -116,3 +116,31 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         fstcore.write(FST, tmp_path / "m")
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("m", "old")]
+
+
+def test_version_2_opens_in_every_release():
+    """The file has what version 2 added. Never write it again."""
+    fst = fstcore.read(Path(__file__).parent / "version2.fstc")
+    assert (fst.speech.beam, fst.speech.min_active, fst.failure, fst.flag_rules) == (16, 20, 9, "foma")
+    assert len(fst.indexes["columns"].target) == 2
+    assert Decoder(fst, "serial").viterbi([[3, 5]])[0].cost == 10
+
+
+def test_columns_are_kept_in_the_file_and_checked(tmp_path, monkeypatch):
+    monkeypatch.setattr(native, "_INDEXED_ARCS", 0)
+    rng, path = np.random.default_rng(0), tmp_path / "model.fstc"
+    table = from_rows([(0, 0, label, 1 + label % 3, label / 8) for label in range(1, 31)], {0: 0})
+    fst = fstcore.compose(table, random_machine(rng, 20, 400))
+    fstcore.write(fst, path)
+    opened, inputs = fstcore.read(path), random_strings(rng, 40, 6, 30)
+    assert opened.indexes["columns"] is not None and not opened.with_costs(2 * fst.cost).indexes
+    assert Decoder(opened, search="sweep", lanes=True).viterbi(inputs) == Decoder(fst, "serial").viterbi(
+        inputs
+    )
+    for name in ("starts", "target", "source", "of_group"):
+        fst.indexes["columns"] = opened.indexes["columns"]._replace(
+            **{name: getattr(opened.indexes["columns"], name) + 20}
+        )
+        fstcore.write(fst, tmp_path / "bad.fstc")
+        with pytest.raises(FormatError, match="columns do not fit"):
+            fstcore.read(tmp_path / "bad.fstc")

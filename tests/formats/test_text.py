@@ -12,11 +12,9 @@ from fstcore import Decoder, FormatError
 from fstcore.testing.machines import random_machine
 from tests.oracles import same_machine
 
-MODEL, SYMBOLS, LINES = (
-    "1 0 café thé 0.5\n0 0 b c\n0 0.25\n",
-    "<eps> 0\ncafé 1\nthé 2\nb 3\nc 4\n",
-    "café b\n\ncafé\n",
-)
+MODEL = "1 0 café thé 0.5\n0 0 b c\n0 0.25\n"
+SYMBOLS = "<eps> 0\ncafé 1\nthé 2\nb 3\nc 4\n"
+LINES = "café b\n\ncafé\n"
 SAVED = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
     "UTF-16": lambda text: text.encode("utf-16"),

@@ -14,15 +14,11 @@ def test_totals_equal_openfsts_with_epsilons_on_both_sides():
     pynini, finite = needs.module("pynini"), 0
     for seed in range(40):
         rng = np.random.default_rng(seed)
-        first, second, inputs = (
-            random_machine(rng, epsilons=4),
-            random_machine(rng, epsilons=4),
-            random_strings(rng, 5, 3),
-        )
-        theirs, ours = (
-            pynini.compose(to_openfst(first, "log64"), to_openfst(second, "log64")),
-            compose(first, second),
-        )
+        first = random_machine(rng, epsilons=4)
+        second = random_machine(rng, epsilons=4)
+        inputs = random_strings(rng, 5, 3)
+        theirs = pynini.compose(to_openfst(first, "log64"), to_openfst(second, "log64"))
+        ours = compose(first, second)
         totals = Decoder(ours, "serial").forward(inputs)
         assert totals == pytest.approx([openfst_cost(theirs, each) for each in inputs], abs=1e-5)
         assert not ours.num_states or to_openfst(ours).connect().num_states() == ours.num_states
@@ -31,10 +27,8 @@ def test_totals_equal_openfsts_with_epsilons_on_both_sides():
 
 
 def test_symbols_match_by_name(file):
-    first, second = (
-        fstcore.read(file("0 1 a x 1\n0 1 b y 1\n1\n")),
-        fstcore.read(file("0 1 y Y 2\n0 1 x X 3\n1\n")),
-    )
+    first = fstcore.read(file("0 1 a x 1\n0 1 b y 1\n1\n"))
+    second = fstcore.read(file("0 1 y Y 2\n0 1 x X 3\n1\n"))
     assert [(p.output, p.cost) for p in Decoder(compose(first, second)).viterbi(["a", "b"])] == [
         ("X", 4),
         ("Y", 3),

@@ -198,11 +198,9 @@ def keep(met: Met, sets: Sets, kept: Lattices, k: int) -> None:
 
     at, alpha = tally.kept_links, kept.alpha[first : first + count]
     for number in range(count):
-        kept.starts[first + number], entering, best = (
-            at,
-            nodes[order[number]].entering,
-            np.inf if number else 0.0,
-        )
+        kept.starts[first + number] = at
+        entering = nodes[order[number]].entering
+        best = np.inf if number else 0.0
         while entering >= 0:
             old, new = links[entering], kept.links[at]
             new.cost, new.arc, new.entry, new.olabel = old.cost, old.arc, old.entry, old.olabel

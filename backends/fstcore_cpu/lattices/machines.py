@@ -48,11 +48,9 @@ def build_machines(cascade: Cascade) -> Machines:
         parts.append(
             (states if stage is stages[-1] else states[:-1], arcs, ahead, fst.stop_costs, stage.writes)
         )
-        first_state, first_number, first_arc = (
-            first_state + fst.num_states,
-            first_number + fst.num_arcs,
-            first_arc + len(arcs),
-        )
+        first_state = first_state + fst.num_states
+        first_number = first_number + fst.num_arcs
+        first_arc = first_arc + len(arcs)
     joined = (
         np.concatenate(part, axis=-1) if len(part) > 1 else part[0] for part in zip(*parts, strict=True)
     )

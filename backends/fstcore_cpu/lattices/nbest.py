@@ -113,14 +113,12 @@ def _search(
         if paths == last_path or not size or is_set(stop):
             return paths
         item = queue[1]
-        extra, before, suffix, node, at, tail = (
-            item.extra,
-            item.before,
-            item.suffix,
-            signed(item.node),
-            signed(item.at),
-            item.tail,
-        )
+        extra = item.extra
+        before = item.before
+        suffix = item.suffix
+        node = signed(item.node)
+        at = signed(item.at)
+        tail = item.tail
         size = _pop(queue, size)
 
 
@@ -238,10 +236,8 @@ def _write(
             return False
         link = kept.links[scratch.tails[tail].link]
         lists.arcs[arcs], lists.olabels[labels], cost = link.arc, link.olabel, through(sets, cost, link)
-        arcs, labels, tail = (
-            arcs + (0 <= link.arc < num_arcs),
-            labels + (link.olabel != 0),
-            scratch.tails[tail].later,
-        )
+        arcs = arcs + (0 <= link.arc < num_arcs)
+        labels = labels + (link.olabel != 0)
+        tail = scratch.tails[tail].later
     lists.path_costs[path], lists.arc_starts[path + 1], lists.label_starts[path + 1] = cost, arcs, labels
     return True

@@ -207,11 +207,9 @@ def _move(machines: Machines, inputs: Inputs, met: Met, node: int, position: int
     state, handed, about = met.keys[node, k] >> 32, met.keys[node, k] & _LOW, machines.about[k]
     if handed == _IDLE and not inputs.direct:
         return True
-    free, reading, matched = (
-        signed(machines.states[state].first),
-        signed(machines.states[state].reading),
-        False,
-    )
+    free = signed(machines.states[state].first)
+    reading = signed(machines.states[state].reading)
+    matched = False
     if handed == _ENDING:
         bit, matched = END, machines.stop_costs[state] < np.inf
         if matched and k + 1 == len(machines.about):
@@ -222,10 +220,8 @@ def _move(machines: Machines, inputs: Inputs, met: Met, node: int, position: int
             key[k], key[k + 1] = 0, key[k + 1] | _ENDING
             _arrive(inputs, met, node, position, machines.stop_costs[state], FINAL - state, HANDED, 0)
     elif handed != _IDLE:
-        slot, end = (
-            signed(machines.slot_of[k, handed - _SYMBOLS]),
-            signed(machines.states[state + 1].first),
-        )
+        slot = signed(machines.slot_of[k, handed - _SYMBOLS])
+        end = signed(machines.states[state + 1].first)
         after = bit if k == 0 else ANYTHING
         for turn in range(2 if slot == OUTSIDE else 1):
             wanted = slot if slot != OUTSIDE else signed(about.unknown if turn else about.identity)

@@ -36,10 +36,8 @@ def walkable(cascade: Cascade) -> Walkable | None:
     if fst.num_epsilons and fst.failure != 0:
         return None
     arcs = fst.arcs_reading(fst.failure or 0)
-    failures["target"][fst.source[arcs]], failures["cost"][fst.source[arcs]] = (
-        fst.target[arcs],
-        fst.cost[arcs],
-    )
+    failures["target"][fst.source[arcs]] = fst.target[arcs]
+    failures["cost"][fst.source[arcs]] = fst.cost[arcs]
     table = np.zeros(2 << fst.num_arcs.bit_length(), _HASHED_ARC)
     if not _hash_arcs(fst.offsets, stage.failure_slot, fst.source, fst.target, fst.cost, table):
         return None
@@ -85,12 +83,10 @@ def walk(machine: Walkable, starts: Array, rows: Array, costs: Array, reached: A
     table, taken, going = machine.table, 0, 0
     while going or taken < len(costs):
         while going < WALKERS and taken < len(costs):
-            walkers[going, 0], walkers[going, 1], walkers[going, 2], costs[taken] = (
-                taken,
-                starts[taken],
-                machine.start,
-                0.0,
-            )
+            walkers[going, 0] = taken
+            walkers[going, 1] = starts[taken]
+            walkers[going, 2] = machine.start
+            costs[taken] = 0.0
             going, taken = going + 1, taken + 1
         for w in range(going - 1, -1, -1):
             i, step, state = walkers[w, 0], walkers[w, 1], walkers[w, 2]
@@ -102,10 +98,8 @@ def walk(machine: Walkable, starts: Array, rows: Array, costs: Array, reached: A
                 arc = table[at]
                 cost, state, step = np.float64(arc.cost), signed(arc.target), step + 1
             else:
-                cost, state = (
-                    np.float64(machine.failures[state].cost),
-                    signed(machine.failures[state].target),
-                )
+                cost = np.float64(machine.failures[state].cost)
+                state = signed(machine.failures[state].target)
                 cost = cost if state >= 0 else np.inf
             costs[i] += cost
             if state < 0:

@@ -44,10 +44,8 @@ class ArcLayout:
         graph = self.graph
         if len(graph.epsilons) or np.bincount(graph.target).max(initial=0) > 1:
             return None
-        order, starts = (
-            stable_order(graph.source),
-            starts_of(np.bincount(graph.source, minlength=self.num_states)),
-        )
+        order = stable_order(graph.source)
+        starts = starts_of(np.bincount(graph.source, minlength=self.num_states))
         target = graph.target.repeat(np.diff(graph.starts).astype(np.int64))[order].astype(graph.source.dtype)
         return ArcsBySource(starts.view(np.uint64), target, graph.weight[order], self.own_arc[order])
 

@@ -72,10 +72,8 @@ def single_tile(steps: Array, number: int, width: int) -> Tile:
 def blank_block(worker: Worker, width: int, dtype: Any, nothing: float) -> Block:
     weights, marks = worker.array("weights", (BLOCK, width), dtype), worker.array("marks", BLOCK, np.uint8)
     weights[:], marks[:] = nothing, 0
-    used, cursors = (
-        worker.array("used", BLOCK + 1, np.uint32),
-        worker.array("cursors", (width, 3), np.uint64),
-    )
+    used = worker.array("used", BLOCK + 1, np.uint32)
+    cursors = worker.array("cursors", (width, 3), np.uint64)
     return Block(weights, marks, used, cursors, (0,) * width)
 
 

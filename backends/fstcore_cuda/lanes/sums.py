@@ -111,10 +111,8 @@ class LaneSums:
             count(1, alpha[t], earlier)
             old = rows[t]
 
-        arcs, used = (
-            np.append(graph.reading, graph.epsilon_arcs),
-            np.concatenate(list(map(device.download, counts))),
-        )
+        arcs = np.append(graph.reading, graph.epsilon_arcs)
+        used = np.concatenate(list(map(device.download, counts)))
         finals, own = graph.slot[arcs] == graph.end, ~np.isin(graph.slot[arcs], (graph.begin, graph.end))
         sums.arcs[graph.number[arcs[own]]] += used[own]
         sums.finals[graph.number[arcs[finals]]] += used[finals]

@@ -94,10 +94,8 @@ class LaneViterbi:
         room = (grid.lengths + 8) * _LINKS_A_STEP * min(len(self.pulls), 4)
         firsts = starts_of(room)
         inputs = np.stack([grid.top, grid.lengths, grid.lane, margins, firsts[:-1], room], axis=1)
-        links, sizes = (
-            device.cupy.empty((int(firsts[-1]), 4), np.int64),
-            device.cupy.empty(len(room), np.int64),
-        )
+        links = device.cupy.empty((int(firsts[-1]), 4), np.int64)
+        sizes = device.cupy.empty(len(room), np.int64)
         columns = scores, scores.shape[2], peaks, rows, grid.lanes, np.float64(self.units)
         special = map(np.int32, (graph.last, graph.end, graph.one))
         listing = device.upload(inputs, np.int64), len(room), links, sizes

@@ -73,10 +73,8 @@ class ByArcs(Backend):
         if not self.fst.num_arcs or not self._work.may_use_lanes(work, len(batch)):
             return None
         if plain not in self._lanes:
-            shared, self._lanes[plain] = (
-                share_columns(self.fst, self._graph, self._threads) if plain else None,
-                None,
-            )
+            shared = share_columns(self.fst, self._graph, self._threads) if plain else None
+            self._lanes[plain] = None
             if len((shared.graph if shared else self._graph).source) <= _MOST_LANE_ARCS:
                 lanes = Lanes(self.fst, self._graph, shared, Workers(1), self.epsilons.rank)
                 self._lanes[plain] = SplitLanes(lanes, self.team, self._threads), lanes

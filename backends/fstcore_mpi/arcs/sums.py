@@ -73,13 +73,9 @@ class SplitSumming(Summing):
     ) -> Results:
         results, states = blank_results(len(batch)), self.fst.num_states
         sweep = _Sweep(self.share, self.team, model.graph, sets, batch)
-        counts = (
-            None
-            if sums is None
-            else CountSums(
-                np.zeros(len(model.graph.weight)), *map(np.zeros_like, (sums.finals, sums.entries))
-            )
-        )
+        counts = None
+        if sums is not None:
+            counts = CountSums(np.zeros(len(model.graph.weight)), 0 * sums.finals, 0 * sums.entries)
         for indices in input_groups(batch, 1 << 62 if sums is None else HISTORY_BYTES // (8 * states)):
             inputs = []
             for i in indices.tolist():
@@ -146,10 +142,8 @@ class _Sweep:
     def count(self, inputs: list[_Input], mass: Array, sums: CountSums) -> None:
         """Add this rank's part of the counts. Of what every rank works out alike, only rank 0 keeps any."""
         alike, lanes = sums if self.team.rank == 0 else sums.zeros_like(), self.block.lanes
-        betas, of_slot = (
-            np.zeros((len(inputs), 2, *inputs[0].run.values.shape[1:])),
-            self.block.weights.copy(),
-        )
+        betas = np.zeros((len(inputs), 2, *inputs[0].run.values.shape[1:]))
+        of_slot = self.block.weights.copy()
         for t in range(len(inputs[0].rows) - 1, -1, -1):
             parts = []
             for (tile, run, rows), beta in zip(inputs, betas, strict=True):

@@ -67,11 +67,9 @@ class HmmLearn(Contender):
             model = hmm.CategoricalHMM(
                 tags, n_features=emits.shape[1], n_iter=1, init_params="", implementation="scaling"
             )
-            model.startprob_, model.transmat_, model.emissionprob_ = (
-                moves[0].copy(),
-                moves[1:].copy(),
-                emits.copy(),
-            )
+            model.startprob_ = moves[0].copy()
+            model.transmat_ = moves[1:].copy()
+            model.emissionprob_ = emits.copy()
             return model.fit(words, lengths)
 
         return fit

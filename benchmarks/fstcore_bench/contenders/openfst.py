@@ -35,7 +35,7 @@ class OpenFst(Contender):
         else:
             reads, writes = self._tables
             spelled = self._as_words
-        search = partial(self._listed, **task.arguments) if task.algorithm == "nbest" else self._best
+        search: Any = partial(self._listed, **task.arguments) if task.algorithm == "nbest" else self._best
         return lambda: [search(self.pynini.accep(spelled(line), token_type=reads), writes) for line in inputs]
 
     def answer(self, task: Task, result: Any) -> list[float]:
@@ -54,10 +54,10 @@ class OpenFst(Contender):
         lattice = self.pynini.compose(line, self.model)
         if distinct:
             lattice.project("output").rmepsilon()
-        paths, found = (
-            self.pynini.shortestpath(lattice, nshortest=n, unique=distinct).paths(output_token_type=writes),
-            [],
+        paths = self.pynini.shortestpath(lattice, nshortest=n, unique=distinct).paths(
+            output_token_type=writes
         )
+        found = []
         while not paths.done():
             found.append((paths.ostring(), float(paths.weight())))
             paths.next()

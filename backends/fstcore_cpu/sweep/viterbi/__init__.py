@@ -155,10 +155,8 @@ class PathFinder:
             worker.array("found", groups, float), worker.array("found arcs", groups, np.uint32)
         )
         pointers = (worker.array(name, size, np.uint32) for name in ("pointers states", "pointers arcs"))
-        scores, path = (
-            worker.array("scores", self.fst.num_states, float),
-            worker.array("path", size, np.int64),
-        )
+        scores = worker.array("scores", self.fst.num_states, float)
+        path = worker.array("path", size, np.int64)
         return (
             scores,
             found,

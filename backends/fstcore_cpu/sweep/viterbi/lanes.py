@@ -110,10 +110,8 @@ class Lanes:
         """Find the paths of the inputs that end in a tile."""
         graph, firsts = rounded.graph, worker.array("firsts", len(paths.costs), np.int64)
         arcs = np.empty(tile.rows.size * min(len(graph.epsilons) + 1, 8), np.int64)
-        found, scratch = (
-            Found(paths.costs, paths.reached, firsts, arcs),
-            self._scratch(worker, len(tile.rows)),
-        )
+        found = Found(paths.costs, paths.reached, firsts, arcs)
+        scratch = self._scratch(worker, len(tile.rows))
         find_paths(graph, rounded.exact, rounded.exact_sets, tile, bounds, scratch, found)
         inputs = tile.ending[tile.ending >= 0]
         inputs = inputs[paths.costs[inputs] < np.inf]
@@ -164,10 +162,8 @@ class Lanes:
         rows, never = int(self.piece_row[-1]), int(np.iinfo(dtype).max)
 
         def sweep(worker: Worker, tile: Tile) -> None:
-            values, least = (
-                worker.array("values", (len(tile.rows), rows, width), dtype),
-                np.empty(tile.rows.shape, dtype),
-            )
+            values = worker.array("values", (len(tile.rows), rows, width), dtype)
+            least = np.empty(tile.rows.shape, dtype)
             bounds = Bounds(values, least, self.piece_row, self.fst.num_states, unit, never)
             sweep_bounds(graph, sets, tile, bounds, blank_block(worker, width, dtype, never), worker.stop)
             if not worker.stop[0]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fstcore.arrays import Array, frozen, owners, stable_order, starts_of
-from fstcore.jit import inline, kernel
+from fstcore.jit import inline, kernel, signed
 from fstcore_cpu.steps import Sets, unsigned
 from fstcore_cpu.sweep.graph import Graph
 from fstcore_cpu.sweep.viterbi.bounds import Bounds
@@ -53,16 +53,12 @@ def blank_scratch(worker: Worker, groups: int) -> Scratch:
 
 def sorted_arcs(graph: Graph, num_states: int) -> Sorted:
     usable = np.flatnonzero(graph.weight != _NEVER)
-    group, source, weight = (
-        owners(graph.starts.view(np.int64))[usable],
-        graph.source[usable],
-        graph.weight[usable],
-    )
+    group = owners(graph.starts.view(np.int64))[usable]
+    source = graph.source[usable]
+    weight = graph.weight[usable]
     inward, outward = stable_order(group, weight), stable_order(source)
-    starts, cheapest = (
-        starts_of(np.bincount(group, minlength=len(graph.target))),
-        np.full(len(graph.target), _FAR),
-    )
+    starts = starts_of(np.bincount(group, minlength=len(graph.target)))
+    cheapest = np.full(len(graph.target), _FAR)
     filled = starts[1:] > starts[:-1]
     cheapest[filled] = weight[inward[starts[:-1][filled]]]
     out_starts = starts_of(np.bincount(source, minlength=num_states))
@@ -79,7 +75,7 @@ def sorted_arcs(graph: Graph, num_states: int) -> Sorted:
 
 @inline
 def _rank(leaders: Array, bound: int, state: Any) -> None:
-    key, at = bound << 32 | np.int64(state), LEADERS
+    key, at = bound << 32 | signed(state), LEADERS
     while at and leaders[at - 1] > key:
         leaders[at], at = leaders[at - 1], at - 1
     leaders[at] = key
@@ -101,7 +97,7 @@ def _push(arcs: Sorted, before: Array, leaders: Array, pushed: Array) -> None:
 @inline
 def _pull(arcs: Sorted, group: Any, before: Array, rest: int, best: int) -> int:
     for k in range(arcs.starts[group], arcs.starts[group + _ONE]):
-        weight, bound = np.int64(arcs.weight[k]), np.int64(before[arcs.source[k]])
+        weight, bound = signed(arcs.weight[k]), signed(before[arcs.source[k]])
         if rest + weight >= best:
             break
         best = min(best, bound + weight if bound != _NEVER else _FAR)
@@ -115,10 +111,10 @@ def _bound_groups(
     """Fill the arrivals of a step. Return how many there are, and the least that one is known to cost."""
     count, known = np.uint64(0), _FAR
     for entry in range(np.uint64(sets.starts[row]), np.uint64(sets.starts[row + 1])):
-        slot, weight = sets.slot[entry], np.int64(sets.weight[entry])
+        slot, weight = sets.slot[entry], signed(sets.weight[entry])
         weight = weight if weight != _NEVER else _FAR
         for group in range(np.uint64(graph.of_slot[slot]), np.uint64(graph.of_slot[slot + _ONE])):
-            exact, arrival = np.int64(scratch.pushed[group]), scratch.arrivals[count]
+            exact, arrival = signed(scratch.pushed[group]), scratch.arrivals[count]
             arrival.bound = min(exact, rest + arcs.cheapest[group]) + weight
             arrival.group, arrival.weight, arrival.state = group, weight, graph.target[group]
             count, known = count + _ONE, min(known, exact + weight)
@@ -138,7 +134,7 @@ def _tighten(arcs: Sorted, before: Array, count: Any, rest: int, limit: int, scr
         prefetch(arcs.weight, first)
     for at in scratch.near[:near]:
         arrival = scratch.arrivals[at]
-        best = np.int64(scratch.pushed[arrival.group])
+        best = signed(scratch.pushed[arrival.group])
         arrival.bound = _pull(arcs, arrival.group, before, rest, best) + arrival.weight
 
 
@@ -147,7 +143,7 @@ def lazy_bounds(
     graph: Graph, arcs: Sorted, sets: Sets, rows: Array, bounds: Bounds, columns: Array, scratch: Scratch
 ) -> None:
     """Fill the one lane of `bounds`, whose values are `columns`. A finite bound does not prove a path."""
-    leaders, beam = scratch.leaders, np.int64(BEAM / bounds.unit)
+    leaders, beam = scratch.leaders, signed(BEAM / bounds.unit)
     for t in range(len(rows) + 1):
         before, after = columns[t - 1], columns[t]
         for row in range(np.uint64(bounds.states)):
@@ -168,7 +164,7 @@ def lazy_bounds(
             arrival = scratch.arrivals[at]
             if arrival.bound < _FAR:
                 bound = min(arrival.bound - base, _NEVER >> 1)
-                after[arrival.state] = min(np.int64(after[arrival.state]), bound)
+                after[arrival.state] = min(signed(after[arrival.state]), bound)
                 if bound < worst:
                     _rank(leaders, bound, arrival.state)
                     worst = leaders[LEADERS] >> 32

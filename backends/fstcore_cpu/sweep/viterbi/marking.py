@@ -106,11 +106,9 @@ def _mark(swept: Swept, original: Original, request: Any, limit: float, met: Met
                 step = bound - exact.shift
                 if len(exact.entry_arc):
                     first_arc, step = exact.entry_arc[entry], -exact.shift
-            low, high, room = (
-                signed(graph.starts[group]),
-                signed(graph.starts[group + 1]),
-                limit - rest - base[before],
-            )
+            low = signed(graph.starts[group])
+            high = signed(graph.starts[group + 1])
+            room = limit - rest - base[before]
             for piece in range((high - low - 1) // PIECE + 1):
                 least = (
                     bounds.values[top + t, bounds.piece_row[group] + piece, lane] if high - low > PIECE else 0
