@@ -12,6 +12,8 @@ import pytest
 
 import fstcore
 from fstcore import Decoder, Emissions, FstError, ctc_graph
+from fstcore.rules import SpeechRules
+from fstcore.testing.machines import random_machine
 from fstcore_bench.contenders.speech import word_error
 from tests import needs
 from tests.models import arpa_text, random_ngrams, sentence_cost
@@ -189,3 +191,21 @@ def test_the_shared_utterances(cli):
     lists, lattices = decoder.nbest(frames, 5, distinct=True), decoder.lattice(frames, beam=4)
     assert [paths[0].output for paths in lists] == [path.output for path in whole]
     assert all(len(paths) > 1 for paths in lists) and all(lattice.num_arcs for lattice in lattices)
+
+
+@pytest.mark.parametrize(
+    "limits", [{"beam": 1.5}, {"beam": 0.5, "min_active": 6}, {"beam": 3, "max_active": 4}]
+)
+def test_a_small_job_prunes_as_compiled_code_does(tmp_path, monkeypatch, limits):
+    monkeypatch.setattr("fstcore.formats.native._INDEXED_ARCS", 0)
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        fstcore.write(random_machine(rng, 30, 150, 20).with_speech(SpeechRules(9.0)), tmp_path / "graph.fstc")
+        fst, frames = (
+            fstcore.read(tmp_path / "graph.fstc"),
+            list(map(Emissions, rng.uniform(0, 3, (5, 12, 3)))),
+        )
+        assert "leaving" in fst.indexes
+        interpreted, compiled = (Decoder(fst, search=way, **limits) for way in ("python", "frontier"))
+        assert interpreted.viterbi(frames) == compiled.viterbi(frames)
+        assert "_frontier" not in vars(interpreted.backend)

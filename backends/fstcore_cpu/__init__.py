@@ -37,7 +37,7 @@ from fstcore.backend.lattice import TooManyLinks
 from fstcore.errors import BackendError
 from fstcore.fst import Fst
 from fstcore.limits import MAX_STATES, usable_cores
-from fstcore_cpu.interpreted import MOST_ARCS, MOST_STEPS, Interpreter
+from fstcore_cpu.interpreted import Interpreter, is_small_job
 from fstcore_cpu.sweep.graph import Graph, build_graph, can_sweep
 from fstcore_cpu.sweep.work import TOO_LARGE_TO_INDEX, Work
 from fstcore_cpu.workers import Workers
@@ -177,10 +177,8 @@ class CpuBackend(Backend):
         return self._searches[cascade]
 
     def _is_small_job(self, batch: Batch) -> bool:
-        if not (self._interprets or ("numba" not in sys.modules and len(batch.rows) <= MOST_STEPS)):
-            return False
-        is_plain = batch.sets.plain and not (self.pruning or self.epsilons.num_cycles)
-        return is_plain and self.fst.num_arcs <= MOST_ARCS
+        is_wanted = self._interprets or "numba" not in sys.modules
+        return is_wanted and is_small_job(self.fst, self.epsilons, batch, bool(self.pruning))
 
     def _sweeps_alone(self, cascade: Cascade, sets: LabelSets) -> bool:
         return not cascade.needs and sets.hop is None and self._sweeps(sets)
@@ -190,7 +188,7 @@ class CpuBackend(Backend):
 
     @cached_property
     def _interpreter(self) -> Interpreter:
-        return Interpreter(self.fst, self.epsilons)
+        return Interpreter(self.fst, self.epsilons, self._limits if self.pruning else None)
 
     @cached_property
     def _graph(self) -> Graph:

@@ -151,7 +151,7 @@ class Pace:
             function(worker, span)
             spent.append(time.perf_counter_ns() - began)
 
-        work = positions * self._step
+        work = positions * self._step // 2  # much of a short call is Python's, which threads cannot share
         spans = (
             [(0, len(batch))]
             if workers.count_for(work) == 1

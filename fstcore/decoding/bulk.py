@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstcore.arrays import Array, owners, ranges, starts_of
+from fstcore.arrays import Array, find, owners, ranges, starts_of
 from fstcore.decoding.tokens import Tokenizer
 from fstcore.jit import compiled_late
 
@@ -60,7 +60,12 @@ class BulkTokenizer:
 
     def _characters(self, lines: list[str]) -> tuple[Array, Array]:
         points = np.frombuffer("".join(lines).encode("utf-32-le", "surrogatepass"), "<i4")
-        return starts_of(list(map(len, lines))), self._by_code_point.take(points, mode="clip")
+        labels, pairs = (
+            self._by_code_point.take(points, mode="clip"),
+            points[:-1].astype(np.int64) << 21 | points[1:],
+        )
+        labels[:-1][find(self._openings, pairs) >= 0] = _LOOK_AGAIN
+        return starts_of(list(map(len, lines))), labels
 
     @cached_property
     def _by_code_point(self) -> Array:
@@ -68,10 +73,13 @@ class BulkTokenizer:
         single = {ord(symbol): label for symbol, label in known.items() if len(symbol) == 1 and label}
         table = np.full(max(single, default=0) + 2, _LOOK_AGAIN, np.int32)
         table[list(single)] = list(single.values())
-        table[[ord(s[0]) for s, label in known.items() if len(s) > 1 and label and ord(s[0]) in single]] = (
-            _LOOK_AGAIN
-        )
         return table
+
+    @cached_property
+    def _openings(self) -> Array:
+        """The first two code points of each longer symbol."""
+        longer = [symbol for symbol, label in self.tokenizer.known.items() if len(symbol) > 1 and label]
+        return np.unique(np.array([ord(symbol[0]) << 21 | ord(symbol[1]) for symbol in longer], np.int64))
 
     def _words(self, lines: list[str]) -> tuple[Array, Array]:
         text = np.frombuffer(("\n".join(lines) + "\n").encode(errors="surrogatepass"), np.uint8)

@@ -69,7 +69,7 @@ class Tokenizer:
             return list(line)
         tokens = self._longest_match(line)
         for form in ("NFC", "NFD"):
-            if not all(map(self.known.__contains__, tokens)):
+            if not all(map(self.known.__contains__, tokens)) and not unicodedata.is_normalized(form, line):
                 other = self._longest_match(unicodedata.normalize(form, line))
                 if all(map(self.known.__contains__, other)):
                     return other
@@ -137,23 +137,14 @@ class Tokenizer:
         return _ASCII_WORD.findall if re.search(r"[^\S \t\r\n]", "".join(self.known)) else str.split
 
     @cached_property
-    def _lengths(self) -> dict[str, list[int]]:
-        """The lengths of the multi-character symbols that begin with each character, longest first."""
-        lengths: dict[str, set[int]] = {}
-        for symbol, label in self.known.items():
-            if len(symbol) > 1 and label:
-                lengths.setdefault(symbol[0], set()).add(len(symbol))
-        return {first: sorted(sizes, reverse=True) for first, sizes in lengths.items()}
-
-    def _longest_match(self, line: str) -> list[str]:
-        if self._lengths.keys().isdisjoint(line):
-            return list(line)
-        tokens, at = [], 0
-        while at < len(line):
-            pieces = (line[at : at + size] for size in self._lengths.get(line[at], ()))
-            tokens.append(next((piece for piece in pieces if self.known.get(piece)), line[at]))
-            at += len(tokens[-1])
-        return tokens
+    def _longest_match(self) -> Callable[[str], list[str]]:
+        """Longer symbols are grouped by their first character, and tried longest first."""
+        endings: dict[str, list[str]] = {}
+        for symbol in sorted(self.known, key=len, reverse=True):
+            if len(symbol) > 1 and self.known[symbol]:
+                endings.setdefault(symbol[0], []).append(re.escape(symbol[1:]))
+        choices = [f"{re.escape(first)}(?:{'|'.join(rest)})" for first, rest in endings.items()]
+        return re.compile("|".join([*choices, "."]), re.DOTALL).findall if choices else list
 
 
 class Speller:
@@ -189,7 +180,9 @@ class Speller:
         """Spell each run of labels."""
         spans = pairwise(starts.tolist())
         if not self._bytes:
-            pieces, join = self.pieces(labels.tolist()), self.separator.join
+            known, join = self._by_label, self.separator.join
+            is_known = labels.max(initial=0) < len(known)
+            pieces = known[labels].tolist() if is_known else self.pieces(labels.tolist())
             return [join(pieces[first:last]) for first, last in spans]
         if labels.max(initial=0) > 255:
             return [self.spell(labels[first:last].tolist()) for first, last in spans]
@@ -205,6 +198,14 @@ class Speller:
     def _decoded(self, data: bytes) -> str:
         text = data.decode(errors="backslashreplace")
         return self.separator.join(text) if self.separator else text
+
+    @cached_property
+    def _by_label(self) -> Array:
+        """The text of each label, if the table has no large gaps."""
+        count = 0 if self._symbols is None else max(self._names, default=0) + 1
+        return np.array(
+            self.pieces(list(range(count))) if count and count <= 2 * len(self._names) else [], object
+        )
 
     @cached_property
     def _names(self) -> dict[int, str]:

@@ -14,6 +14,7 @@ from fstcore.arrays import Array, chunks, release, starts_of
 from fstcore.errors import FormatError, FstError
 from fstcore.formats.files import FilePath, atomic_write
 from fstcore.fst import ARRAY_TYPES, Fst
+from fstcore.indexes import leaving
 from fstcore.indexes.columns import TYPES, Columns, checked_columns, find_columns
 from fstcore.limits import usable_cores
 from fstcore.rules import SpeechRules, TextRules
@@ -68,6 +69,14 @@ def write_native(fst: Fst, path: FilePath, notes: dict[str, Any] | None = None) 
             return {"columns": None}
         return {"columns": {name: place(getattr(columns, name)) for name in TYPES} | {"shift": columns.shift}}
 
+    def place_leaving(machine: Fst) -> dict[str, Any]:
+        """With this, one utterance is decoded without a pass over a speech graph's arcs."""
+        if machine.speech.beam is None or machine.num_arcs < _INDEXED_ARCS:
+            return {}
+        return {
+            "leaving": {name: place(each) for name, each in leaving.find_leaving(machine)._asdict().items()}
+        }
+
     def describe(machine: Fst) -> dict[str, Any]:
         return {
             "states": machine.num_states,
@@ -82,6 +91,7 @@ def write_native(fst: Fst, path: FilePath, notes: dict[str, Any] | None = None) 
             "flag_rules": machine.flag_rules,
             "channel": None if machine.channel is None else describe(machine.channel),
             **place_columns(machine),
+            **place_leaving(machine),
         }
 
     model = describe(fst)
@@ -156,6 +166,10 @@ def read_native(data: bytes | mmap.mmap, path: object) -> tuple[Fst, dict[str, A
             )
         elif "columns" in entry:
             fst.indexes["columns"] = None
+        if stored := entry.get("leaving"):
+            fst.indexes["leaving"] = leaving.checked_leaving(
+                fst, leaving.Leaving(**load(stored, leaving.TYPES))
+            )
         return fst
 
     try:

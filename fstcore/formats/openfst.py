@@ -95,6 +95,7 @@ def read_openfst(cursor: Cursor) -> Fst:
         if symbols and (found := unsupported_symbol(s for s in special if (arcs[side] == symbols[s]).any())):
             raise FormatError(cursor.path, found[1])
     states = np.arange(len(finals), dtype=np.int32)
+    ending = np.append(np.flatnonzero(finals[:-1] != np.inf), len(finals) - 1)  # the last keeps their count
     try:
         columns = (arcs[name] for name in ("target", "ilabel", "olabel", "cost"))
         target, ilabel, olabel, cost = map(np.ascontiguousarray, columns)
@@ -105,7 +106,7 @@ def read_openfst(cursor: Cursor) -> Fst:
             olabel,
             cost,
             start,
-            (states, finals),
+            (ending, finals[ending]),
             isymbols=isymbols,
             osymbols=osymbols,
         )

@@ -7,7 +7,7 @@ import pytest
 
 from fstcore import Decoder, Emissions, Fst, compose
 from fstcore.testing import Conformance
-from fstcore.testing.machines import LABELS, from_rows, random_machine, random_strings, random_table
+from fstcore.testing.machines import LABELS, from_rows, random_machine, random_strings
 from fstcore_cpu.sweep import viterbi as paths
 from fstcore_cpu.sweep.sums import Summing
 from fstcore_cpu.sweep.viterbi.lanes import Lanes
@@ -72,11 +72,16 @@ def test_a_state_that_stays_far_behind_needs_no_second_pass(monkeypatch, inputs,
     assert len(calls) == passes
 
 
+TABLE = [
+    (0, 0, label, 1 + (label + k) % 3, k + label / 4) for label in range(1, 13) for k in range(1 + label % 2)
+]
+
+
 @pytest.mark.parametrize("whole", [False, True], ids=["real costs", "ties"])
 @pytest.mark.parametrize("form", ["plain", "factors", "composed"])
 def test_lazy_bounds_give_the_paths_of_serial(monkeypatch, whole, form):
     rng, decided = np.random.default_rng(0), []
-    fst, table = random_machine(rng, 150, 9000, lowest=0), random_table(rng, 12, 24, 3)
+    fst, table = random_machine(rng, 150, 9000, lowest=0), from_rows(TABLE, {0: 0})
     fst = fst.with_costs(np.round(20 * fst.cost) if whole else 8 * fst.cost)
     fst = {"plain": fst, "factors": replace(fst, channel=table), "composed": compose(table, fst)}[form]
     lazily = Lanes.lazily
