@@ -77,7 +77,7 @@ class CpuBackend(Backend):
             raise BackendError(f"min_active={min_active!r} is not a whole number of 0 or more")
         if search not in ("auto", "sweep", "frontier", "python"):
             raise BackendError(f'search={search!r} is not "auto", "sweep", "frontier" or "python"')
-        self._interprets = search == "python"
+        self._interprets, self._was_called = search == "python", False
         beam = None if beam == np.inf else beam
         self.pruning = tuple(
             n for n, given in (("beam", beam), ("max_active", max_active)) if given is not None
@@ -177,7 +177,9 @@ class CpuBackend(Backend):
         return self._searches[cascade]
 
     def _is_small_job(self, batch: Batch) -> bool:
-        is_wanted = self._interprets or "numba" not in sys.modules
+        """Only a first call can be one. A second shows that compiled code will pay."""
+        is_wanted = self._interprets or not (self._was_called or "numba" in sys.modules)
+        self._was_called = True
         return is_wanted and is_small_job(self.fst, self.epsilons, batch, bool(self.pruning))
 
     def _sweeps_alone(self, cascade: Cascade, sets: LabelSets) -> bool:

@@ -124,7 +124,11 @@ def test_every_cupy_name_and_keyword_is_real(package):
     uses = [*uses_of_cupy(), *((name, None, []) for name in MEMBERS)]
     assert ("cupy.RawModule", 0, ["code", "options"]) in uses and ("cupy.where", 3, []) in uses
     made_up = [("cupy.no_such", None, []), ("cupy.RawModule", 0, ["flags"]), ("cupy.full", 2, ["kind"])]
-    assert with_real_cupy(CHECK, json.dumps(uses + made_up), package) == [name for name, _, _ in made_up]
+    asked_first = (
+        ["cupy.cuda.Stream.from_external"] * 2 if package == "cupy13" else []
+    )  # a name, and its call
+    wrong = with_real_cupy(CHECK, json.dumps(uses + made_up), package)
+    assert wrong == [*asked_first, *(name for name, _, _ in made_up)]
 
 
 def test_cupys_own_wrapper_compiles_the_kernels():
