@@ -56,9 +56,10 @@ def test_mmi():
     assert 0 < losses[-1] < losses[0] / 10
 
 
-@pytest.mark.parametrize(
-    "page", ["README.md", "docs/commands.md", "docs/python.md", "docs/pynini.md", "docs/backends.md"]
-)
+PAGES = ["commands", "python", "pynini", "backends", "speech", "language"]
+
+
+@pytest.mark.parametrize("page", ["README.md", *(f"docs/{name}.md" for name in PAGES)])
 def test_the_docs_print_what_they_say(page, tmp_path):
     """A console block is commands with their output. In Python, a comment after print is its output."""
     blocks = re.findall(
@@ -77,6 +78,6 @@ def test_the_docs_print_what_they_say(page, tmp_path):
     ):
         assert output("sh", "-c", line) == expected
     if code := "".join(text for kind, text in blocks if kind == "python"):
-        if "import pynini" in code:
-            needs.module("pynini")
+        for peer in re.findall(r"^import (pynini|torch)$", code, re.MULTILINE):
+            needs.module(peer)
         assert output(sys.executable, "-c", code) == re.findall(r"print\(.*\)  # (.*)", code)
