@@ -3,10 +3,13 @@
 Run `python -m fstcore_bench.record` in the checkout. Further arguments go to `asv run`.
 """
 
+import json
 import re
 import subprocess
 import sys
+from pathlib import Path
 
+from fstcore.formats.files import write_text
 from fstcore_bench.machine import hardware
 
 
@@ -20,9 +23,22 @@ def main() -> int:
     commit = subprocess.run(
         ["git", "rev-parse", "HEAD"], capture_output=True, text=True, check=True
     ).stdout.strip()
-    return subprocess.run(
-        [*asv, "run", "--python=same", "--set-commit-hash", commit, *name, *sys.argv[1:]]
-    ).returncode
+    done = subprocess.run([*asv, "run", "--python=same", "--set-commit-hash", commit, *name, *sys.argv[1:]])
+    name_by_version(Path("benchmarks/asv-results"))
+    return done.returncode
+
+
+def name_by_version(results: Path) -> None:
+    """asv names an existing environment by its path, which would give each checkout its own graphs."""
+    version = f"{sys.version_info.major}.{sys.version_info.minor}"
+    for path in list(results.glob("*/*-existing-py*.json")):
+        content = json.loads(path.read_text("utf-8"))
+        content["env_name"] = f"checkout-py{version}"
+        content["python"] = content["params"]["python"] = version
+        write_text(
+            path.with_name(f"{content['commit_hash'][:8]}-{content['env_name']}.json"), json.dumps(content)
+        )
+        path.unlink()
 
 
 if __name__ == "__main__":
