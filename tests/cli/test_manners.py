@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -43,7 +44,8 @@ def test_a_typed_line_is_answered_before_the_next(model):
 
 def test_ctrl_c_stops_a_kernel_that_has_minutes_to_go(tmp_path):
     fstcore.write(random_machine(np.random.default_rng(0), states=300, arcs=900_000), tmp_path / "m")
-    with start("score", tmp_path / "m", stdin=subprocess.PIPE) as process:
+    heeding = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job inherits ignoring it
+    with start("score", tmp_path / "m", stdin=subprocess.PIPE, preexec_fn=heeding) as process:
         process.stdin.write(b"1\n")
         process.stdin.flush()
         process.stdout.readline()
