@@ -1,5 +1,6 @@
 """Operations on flat arrays with offsets, the layout of everything in fstcore."""
 
+import heapq
 import mmap
 from collections.abc import Iterator
 from typing import Any
@@ -100,6 +101,17 @@ def split_by_size(starts: Array, size: int) -> Iterator[tuple[int, int]]:
         last = max(first + 1, int(starts.searchsorted(starts[first] + size, "right")) - 1)
         yield first, last
         first = last
+
+
+def dealt_out(sizes: Array, count: int) -> tuple[Array, Array]:
+    """Give each item, largest first, to the emptiest of some bins. Return its offset there, and the bin."""
+    loads, placed = [(0, k) for k in range(count)], []
+    order = np.argsort(-sizes, kind="stable")
+    for size in sizes[order].tolist():
+        placed.append(loads[0])
+        heapq.heapreplace(loads, (loads[0][0] + size, loads[0][1]))
+    first, holder = np.array(placed)[order.argsort()].T
+    return first, holder.astype(np.int64)
 
 
 def chunks(values: Array) -> Iterator[tuple[int, Array]]:

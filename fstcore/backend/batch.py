@@ -1,13 +1,12 @@
 """What backends read: inputs as sequences of steps, each step a weighted set of labels."""
 
-import heapq
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fstcore.arrays import Array, find, frozen, owners, ranges, reduce_runs, starts_of
+from fstcore.arrays import Array, dealt_out, find, frozen, owners, ranges, reduce_runs, starts_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,13 +126,7 @@ class Batch:
 
         The longest input goes to the emptiest lane, which keeps the lanes level.
         """
-        sizes, loads, placed = self.lengths + 1, [(0, lane) for lane in range(count)], []
-        order = np.argsort(-sizes, kind="stable")
-        for size in sizes[order].tolist():
-            placed.append(loads[0])
-            heapq.heapreplace(loads, (loads[0][0] + size, loads[0][1]))
-        first, lane = np.array(placed)[order.argsort()].T
-        return first, lane
+        return dealt_out(self.lengths + 1, count)
 
     def compacted(self) -> tuple["Batch", Array]:
         """Return the batch over only the rows that it reads, and the original of each entry."""

@@ -52,8 +52,8 @@ class Account:
             if answer["cost"] is not None:
                 tally.decoded_text = tally.decoded_text or len(item) > 0
                 continue
-            tally.errors = tally.errors + ("error" in answer)
-            tally.no_path = tally.no_path + ("reason" in answer)
+            tally.errors += "error" in answer
+            tally.no_path += "reason" in answer
             if "reason" in answer and is_text and item and self._tried < _TRIED:
                 self._tried += 1
                 tally.failed.append(item)
@@ -71,9 +71,9 @@ class Account:
             )
         for cause in tally.causes[: max(0, _REPORTED - total.no_path - total.errors)]:
             log.warning(cause)
-        total.count = total.count + tally.count
-        total.no_path = total.no_path + tally.no_path
-        total.errors = total.errors + tally.errors
+        total.count += tally.count
+        total.no_path += tally.no_path
+        total.errors += tally.errors
         total.decoded_text = total.decoded_text or tally.decoded_text
         total.failed = (total.failed + tally.failed)[:_TRIED]
 

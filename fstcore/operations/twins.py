@@ -7,17 +7,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from fstcore.arrays import stable_order, starts_of
 from fstcore.fst import Fst
+from fstcore.indexes.leaving import find_leaving
 
 
 def without_twins(fst: Fst) -> Fst:
     """Return a plain machine with the same paths, labels and costs, on fewer states and arcs."""
-    order, starts = stable_order(fst.source), starts_of(np.bincount(fst.source, minlength=fst.num_states))
+    starts, order = find_leaving(fst)
     ilabel = fst.ilabel
     rows = np.stack([ilabel, fst.olabel, fst.target, fst.cost.view(np.int32)], axis=1)[order].tobytes()
     first_with: dict[tuple[bytes, float], int] = {}
-    spans = zip((16 * starts[:-1]).tolist(), (16 * starts[1:]).tolist(), fst.stop_costs.tolist(), strict=True)
+    cuts = (16 * starts.astype(np.int64)).tolist()
+    spans = zip(cuts[:-1], cuts[1:], fst.stop_costs.tolist(), strict=True)
     merged = np.array([first_with.setdefault((rows[a:b], stop), len(first_with)) for a, b, stop in spans])
     kept = np.unique(merged, return_index=True)[1]
     arcs = np.isin(fst.source, kept)

@@ -34,7 +34,7 @@ class ByArcs(Backend):
         self.team, self._threads, self._least_split = team, threads, least_split
         self._graph, self._work = build_graph(fst, epsilons), Work(fst, None if least_split else True)
         self._in_logs = ByInputs(SerialBackend(fst, epsilons), team)
-        self._lanes: dict[bool, tuple[SplitLanes, Lanes] | None] = {}
+        self._lanes: dict[bool, SplitLanes | None] = {}
 
     @cached_property
     def share(self) -> Share:
@@ -77,8 +77,8 @@ class ByArcs(Backend):
             self._lanes[plain] = None
             if len((shared.graph if shared else self._graph).source) <= _MOST_LANE_ARCS:
                 lanes = Lanes(self.fst, self._graph, shared, Workers(1), self.epsilons.rank)
-                self._lanes[plain] = SplitLanes(lanes, self.team, self._threads), lanes
+                self._lanes[plain] = SplitLanes(lanes, self.team, self._threads)
         if (known := self._lanes[plain]) is None:
             return None
-        graph = known[1].shared.graph if known[1].shared else self._graph
-        return known[0] if self._work.best_width(batch, work, graph, (WIDTH,), 2, 1) > 1 else None
+        graph = known.lanes.shared.graph if known.lanes.shared else self._graph
+        return known if self._work.best_width(batch, work, graph, (WIDTH,), 2, 1) > 1 else None

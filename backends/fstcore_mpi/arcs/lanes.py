@@ -6,7 +6,6 @@ is a barrier. No back-pointer is kept: each rank then finds the exact paths of a
 bounds, as `cpu` does.
 """
 
-import heapq
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from mpi4py import MPI
 
-from fstcore.arrays import Array, frozen, owners, ranges, run_starts, stable_order, starts_of
+from fstcore.arrays import Array, dealt_out, frozen, owners, ranges, run_starts, stable_order, starts_of
 from fstcore.backend import Batch, BestPaths, LabelSets
 from fstcore.jit import kernel
 from fstcore_cpu.for_ranks import (
@@ -68,7 +67,7 @@ def _sweep(part: _Part, rows: Array, before: Array, after: Array, owner_rows: Ar
 
 class SplitLanes:
     def __init__(self, lanes: Lanes, team: MpiTeam, threads: int) -> None:
-        self._lanes, self._team, self._first_owner = lanes, team, starts_of(team.gather(threads))
+        self.lanes, self._team, self._first_owner = lanes, team, starts_of(team.gather(threads))
         self._workers = [Worker() for _ in range(threads)]
         self._plans: WeakKeyDictionary[LabelSets, _Plan] = WeakKeyDictionary()
 
@@ -119,7 +118,7 @@ class SplitLanes:
         least = values[:, plan.owner_rows[1:] - 1].min(axis=1)
         bounds = Bounds(values, least, plan.piece_row, rows, plan.whole.unit, _NEVER)
         self._team.attempt(
-            self._lanes.read_paths,
+            self.lanes.read_paths,
             self._workers[0],
             plan.whole,
             Tile(tile.rows, np.where(is_own, tile.ending, -1)),
@@ -138,9 +137,9 @@ class SplitLanes:
 
     def _plan(self, batch: Batch) -> _Plan:
         """Deal the states out, and give each its row."""
-        whole, count = self._lanes.rounded(batch.sets, _TYPE), int(self._first_owner[-1])
-        graph, states, pieces = whole.graph, self._lanes.fst.num_states, np.diff(self._lanes.piece_row)
-        owner = _deal(np.bincount(graph.target, _work_of_groups(whole, batch), states), count)
+        whole, count = self.lanes.rounded(batch.sets, _TYPE), int(self._first_owner[-1])
+        graph, states, pieces = whole.graph, self.lanes.fst.num_states, np.diff(self.lanes.piece_row)
+        _, owner = dealt_out(np.bincount(graph.target, _work_of_groups(whole, batch), states) + 1, count)
         group_owner = owner[graph.target]
         sizes = np.concatenate([np.ones(states, int), pieces, np.ones(count, int)])
         holder = np.concatenate([owner, group_owner, np.arange(count)])
@@ -173,17 +172,6 @@ def _work_of_groups(whole: Rounded, batch: Batch) -> Array:
     read = np.bincount(sets.slot, share.repeat(np.diff(sets.starts)), len(graph.of_slot) - 1).clip(0, 1)
     read = read[owners(graph.of_slot)]
     return (1 - (1 - read) ** WIDTH) * (np.diff(graph.starts) + _GROUP_ARCS) + 2 * WIDTH * read
-
-
-def _deal(work: Array, count: int) -> Array:
-    """Return an owner for each item. The heaviest goes to the least loaded."""
-    loads, owner = [(0.0, k) for k in range(count)], np.empty(len(work), np.int64)
-    order, dealt = np.argsort(-work, kind="stable"), []
-    for amount in (work[order] + 1).tolist():
-        dealt.append(loads[0][1])
-        heapq.heapreplace(loads, (loads[0][0] + amount, loads[0][1]))
-    owner[order] = dealt
-    return owner
 
 
 def _restricted(graph: Graph, sets: Sets, groups: Array) -> tuple[Graph, Sets]:
