@@ -62,7 +62,11 @@ def find(keys: Array, wanted: Array) -> Array:
     """Return the position of each wanted value in the sorted `keys`, or -1."""
     if not len(keys):
         return np.full(len(wanted), -1)
-    positions = keys.searchsorted(wanted)
+    if len(keys) > _CACHED and len(wanted) > 1000:  # searches in order find their keys in the cache
+        order, positions = wanted.argsort(), np.empty(len(wanted), np.int64)
+        positions[order] = keys.searchsorted(wanted[order])
+    else:
+        positions = keys.searchsorted(wanted)
     return np.where(keys.take(positions, mode="clip") == wanted, positions, -1)
 
 
@@ -92,6 +96,13 @@ def stable_order(*keys: Array) -> Array:
         order = packed if order is None else order[packed]
     assert order is not None
     return order
+
+
+def inverse(order: Array) -> Array:
+    """Return the position of each number in a permutation."""
+    positions = np.empty(len(order), np.int64)
+    positions[order] = np.arange(len(order))
+    return positions
 
 
 def split_by_size(starts: Array, size: int) -> Iterator[tuple[int, int]]:

@@ -8,7 +8,24 @@ from types import ModuleType
 from typing import Any
 
 _REPORTS = ("", ".document", ".page", ".published", ".results", ".sections", ".text")
-_SWEEP = "fstcore_cpu.sweep"
+_SWEEP, _DENSE = "fstcore_cpu.sweep", "fstcore_cpu.dense"
+_SWEEP_MODULES = {
+    **{name: (name,) for name in ("", ".graph", ".tiles", ".sums", ".viterbi", ".viterbi.exact")},
+    **{name: (name,) for name in (".sums.counts", ".sums.passes", ".sums.probabilities")},
+    **{name: (".sums" + name,) for name in (".counts", ".probabilities")},
+    **dict.fromkeys((".layout", ".arranged"), (".sums.layout",)),
+    **dict.fromkeys((".bounds", ".viterbi.bounds"), (".viterbi.bounds", ".viterbi.lanes")),
+    **dict.fromkeys((".lanes", ".viterbi.lanes"), (".viterbi.sweeper",)),
+    **dict.fromkeys((".sharing", ".viterbi.sharing"), (".viterbi.swept_arcs",)),
+    **dict.fromkeys((".guided", ".viterbi.guided", ".viterbi.marking"), (".viterbi.prune_lattice",)),
+    ".viterbi.lazy": (".viterbi.one_input",),
+    ".best": (".viterbi.exact",),
+    ".paths": (".viterbi",),
+    ".totals": (".sums",),
+    ".work": (".cost_model",),
+}
+# In a moved module, each of these classes also has its old name.
+_RENAMED = {"DenseViterbi": "PathFinder", "ScaledForwardBackward": "Summing", "CostModel": "Work"}
 
 MOVED: dict[str, tuple[str, ...]] = {
     "fstcore_cpu.frontier.lattice": ("fstcore_cpu.frontier.tokens",),
@@ -23,14 +40,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "fstcore.tokens": ("fstcore.rules", "fstcore.decoding.tokens"),
     "fstcore.trellis": ("fstcore.backend.trellis",),
     **{f"fstcore.reports{name}": (f"fstcore_bench.reports{name}",) for name in _REPORTS},
-    f"{_SWEEP}.arranged": (f"{_SWEEP}.layout",),
-    f"{_SWEEP}.best": (f"{_SWEEP}.viterbi.exact",),
-    f"{_SWEEP}.paths": (f"{_SWEEP}.viterbi",),
-    f"{_SWEEP}.totals": (f"{_SWEEP}.sums",),
-    **{
-        f"{_SWEEP}.{name}": (f"{_SWEEP}.viterbi.{name}",) for name in ("bounds", "guided", "lanes", "sharing")
-    },
-    **{f"{_SWEEP}.{name}": (f"{_SWEEP}.sums.{name}",) for name in ("counts", "probabilities")},
+    **{_SWEEP + old: tuple(_DENSE + name for name in new) for old, new in _SWEEP_MODULES.items()},
 }
 
 
@@ -39,7 +49,7 @@ class _Finder:
         if name not in MOVED:
             return None
         loader: Any = self
-        return ModuleSpec(name, loader, is_package=name == "fstcore.reports")
+        return ModuleSpec(name, loader, is_package=any(other.startswith(name + ".") for other in MOVED))
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
@@ -48,6 +58,7 @@ class _Finder:
         for name in MOVED[module.__name__]:
             contents = vars(importlib.import_module(name))
             vars(module).update({key: value for key, value in contents.items() if not key.startswith("__")})
+            vars(module).update({old: contents[new] for new, old in _RENAMED.items() if new in contents})
 
 
 def install() -> None:

@@ -1,8 +1,41 @@
-"""Seeded back-off models, and their scores worked out from the definition."""
+"""Seeded language models, and the scores of back-off models worked out from the definition."""
 
 import itertools
 import math
 import re
+from dataclasses import replace
+
+import numpy as np
+
+from fstcore import Fst
+
+SOURCE_WORDS = 12
+
+
+def random_bigram(rng, words=700, arcs=9000, backoff=False, whole=False):
+    """Return a bigram model behind a table, with Zipf's law in both. With `whole`, many paths tie.
+
+    State w follows word w. With `backoff`, an epsilon leads from each to a state of unigrams.
+    """
+
+    def common_first(size, highest):
+        return np.floor((highest + 1) ** rng.random(size)).astype(int)
+
+    def costs(size):
+        return rng.integers(4, size=size) if whole else rng.uniform(0, 9, size)
+
+    every = np.arange(1, words + 1)
+    source = np.append(common_first(arcs + words, words), np.zeros(words // 4, int))
+    target = label = np.concatenate([common_first(arcs, words), every, every[: words // 4]])
+    if backoff:
+        unigrams = np.full(words, words + 1)
+        source, target = np.concatenate([source, every, unigrams]), np.concatenate([target, unigrams, every])
+        label = np.concatenate([label, 0 * every, every])
+    finals = every[::3], costs(len(every[::3]))
+    model = Fst.from_arcs(source, target, label, label, costs(len(label)), 0, finals)
+    pairs = np.unique([common_first(2 * words, SOURCE_WORDS), common_first(2 * words, words)], axis=1)
+    table = Fst.from_arcs(*0 * pairs, *pairs, costs(pairs.shape[1]), 0, {0: 0.0})
+    return replace(model, channel=table)
 
 
 def random_ngrams(rng, words, order, keep=0.5):

@@ -65,11 +65,11 @@ def test_mpi_uses_one_module_of_cpu():
 
 def test_modules_stand_in_the_folder_of_their_job():
     assert {path.stem for path in ROOT.glob("fstcore/*.py")} == set(LOOSE.split())
-    shared = {path.stem for path in ROOT.glob("backends/fstcore_cpu/sweep/*.py")}
-    assert shared == {"__init__", "graph", "layout", "tiles", "work"}
+    shared = {path.stem for path in ROOT.glob("backends/fstcore_cpu/dense/*.py")}
+    assert shared == {"__init__", "cost_model", "graph", "tiles"}
     for own, other in ("viterbi", "sums"), ("sums", "viterbi"):
-        for path in ROOT.glob(f"backends/fstcore_cpu/sweep/{own}/*.py"):
-            assert not any(name[1:3] == ["sweep", other] for name in imports(path)), path
+        for path in ROOT.glob(f"backends/fstcore_cpu/dense/{own}/*.py"):
+            assert not any(name[1:3] == ["dense", other] for name in imports(path)), path
 
 
 def test_the_core_is_layered():

@@ -7,6 +7,7 @@ import pickle
 import pytest
 
 import fstcore
+from fstcore.moved import MOVED
 from tests.needs import ROOT
 
 STORED = ROOT / "tests/released"
@@ -20,6 +21,19 @@ def test_a_released_module_has_its_names(module, names):
 def test_a_moved_module_is_an_attribute_and_holds_the_same_classes():
     assert fstcore.registry.backend_class("serial").__name__ == "SerialBackend"
     assert fstcore.batch.Batch is fstcore.backend.Batch
+
+
+@pytest.mark.parametrize("module", MOVED)
+def test_every_moved_module_imports(module):
+    assert importlib.import_module(module).__name__ == module
+
+
+def test_a_renamed_class_has_its_old_name_in_its_old_module():
+    from fstcore_cpu.sweep.viterbi import PathFinder
+
+    from fstcore_cpu.dense.viterbi import DenseViterbi
+
+    assert PathFinder is DenseViterbi
 
 
 def test_a_pickled_machine_opens():

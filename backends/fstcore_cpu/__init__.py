@@ -36,17 +36,18 @@ from fstcore.backend.graphs import Item
 from fstcore.backend.lattice import TooManyLinks
 from fstcore.errors import BackendError
 from fstcore.fst import Fst
+from fstcore.indexes.sweep_order import MAX_SWEPT_ARCS
 from fstcore.limits import MAX_STATES, usable_cores
+from fstcore_cpu.dense.cost_model import CostModel
+from fstcore_cpu.dense.graph import Graph, build_graph, can_sweep
 from fstcore_cpu.interpreted import Interpreter, is_small_job
-from fstcore_cpu.sweep.graph import Graph, build_graph, can_sweep
-from fstcore_cpu.sweep.work import TOO_LARGE_TO_INDEX, Work
 from fstcore_cpu.workers import Workers
 
 if TYPE_CHECKING:
+    from fstcore_cpu.dense.sums import ScaledForwardBackward
+    from fstcore_cpu.dense.viterbi import DenseViterbi
     from fstcore_cpu.frontier import Frontier
     from fstcore_cpu.lattices.running import LatticeSearch
-    from fstcore_cpu.sweep.sums import Summing
-    from fstcore_cpu.sweep.viterbi import PathFinder
 
 
 class CpuBackend(Backend):
@@ -90,7 +91,7 @@ class CpuBackend(Backend):
         self._share, self._searches = share, dict[Cascade, "LatticeSearch"]()
         exact_and_ordered = beam is None and max_active is None and can_sweep(fst, epsilons)
         self._search = search if exact_and_ordered else "frontier"
-        self._workers, self._work = Workers(threads or usable_cores()), Work(fst, lanes)
+        self._workers, self._cost_model = Workers(threads or usable_cores()), CostModel(fst, lanes)
 
     @classmethod
     def status(cls) -> Status:
@@ -109,23 +110,25 @@ class CpuBackend(Backend):
     def viterbi(self, batch: Batch) -> BestPaths:
         if self._is_small_job(batch) and (paths := self._interpreter.viterbi(batch)) is not None:
             return paths
-        return (self._paths if self._sweeps(batch.sets) else self._frontier).viterbi(batch)
+        return (self._dense_viterbi if self._sweeps(batch.sets) else self._frontier).viterbi(batch)
 
     def forward(self, batch: Batch) -> Totals:
         if not self._sweeps(batch.sets):
             return self._frontier.forward(batch)
-        return self._summing.totals(batch).completed(batch, lambda left: self._scanning.forward(left))
+        return self._forward_backward.totals(batch).completed(
+            batch, lambda left: self._scanning.forward(left)
+        )
 
     def backward(self, batch: Batch) -> Array:
         if not self._sweeps(batch.sets):
             return self._frontier.backward(batch)
-        costs = self._summing.totals(batch, backward=True).costs
+        costs = self._forward_backward.totals(batch, backward=True).costs
         return completed(costs, batch, lambda left: self._scanning.backward(left))
 
     def counts(self, batch: Batch, sums: CountSums) -> Array:
         if not self._sweeps(batch.sets):
             return self._frontier.counts(batch, sums)
-        costs = self._summing.totals(batch, sums=sums).costs
+        costs = self._forward_backward.totals(batch, sums=sums).costs
         return completed(costs, batch, lambda left: self._scanning.counts(left, sums))
 
     def columns(self, sets: LabelSets, rows: Array, kind: str) -> list[Column]:
@@ -138,7 +141,7 @@ class CpuBackend(Backend):
 
     def lattices(self, cascade: Cascade, batch: Batch, beam: float) -> list[Lattice]:
         near_best = beam < np.inf and self._sweeps_alone(cascade, batch.sets) and not batch.sets.repeats
-        return (self._paths.lattices(batch, beam) if near_best else None) or self._search_for(
+        return (self._dense_viterbi.lattices(batch, beam) if near_best else None) or self._search_for(
             cascade
         ).lattices(batch, beam)
 
@@ -147,8 +150,8 @@ class CpuBackend(Backend):
         plain = not cascade.needs and batch.sets.hop is None and not wanted.summed and not wanted.n_if_cyclic
         try:
             if plain and self._sweeps(merged):
-                lists = self._paths.path_lists(batch, wanted) if merged is batch.sets else None
-                if lists is not None or self.fst.num_arcs > TOO_LARGE_TO_INDEX:
+                lists = self._dense_viterbi.path_lists(batch, wanted) if merged is batch.sets else None
+                if lists is not None or self.fst.num_arcs > MAX_SWEPT_ARCS:
                     return lists or super().path_lists(cascade, batch, merged, wanted)
             lists = self._search_for(cascade).path_lists(batch, wanted)
         except TooManyLinks:
@@ -186,7 +189,7 @@ class CpuBackend(Backend):
         return not cascade.needs and sets.hop is None and self._sweeps(sets)
 
     def _sweeps(self, sets: LabelSets) -> bool:
-        return self._work.rows(sets).dense if self._search == "auto" else self._search == "sweep"
+        return self._cost_model.rows(sets).dense if self._search == "auto" else self._search == "sweep"
 
     @cached_property
     def _interpreter(self) -> Interpreter:
@@ -197,16 +200,18 @@ class CpuBackend(Backend):
         return build_graph(self.fst, self.epsilons)
 
     @cached_property
-    def _summing(self) -> "Summing":
-        from fstcore_cpu.sweep.sums import Summing
+    def _forward_backward(self) -> "ScaledForwardBackward":
+        from fstcore_cpu.dense.sums import ScaledForwardBackward
 
-        return Summing(self.fst, self._graph, self._workers, self._work)
+        return ScaledForwardBackward(self.fst, self._graph, self._workers, self._cost_model)
 
     @cached_property
-    def _paths(self) -> "PathFinder":
-        from fstcore_cpu.sweep.viterbi import PathFinder
+    def _dense_viterbi(self) -> "DenseViterbi":
+        from fstcore_cpu.dense.viterbi import DenseViterbi
 
-        return PathFinder(self.fst, self._graph, self._workers, self._work, self._share, self.epsilons.rank)
+        return DenseViterbi(
+            self.fst, self._graph, self._workers, self._cost_model, self._share, self.epsilons.rank
+        )
 
     @cached_property
     def _frontier(self) -> "Frontier":

@@ -1,41 +1,48 @@
-"""All that `mpi` may use of this backend: the parts of a step, between which ranks exchange scores."""
-
 from fstcore_cpu import vectors
-from fstcore_cpu.steps import Sets, unsigned
-from fstcore_cpu.sweep.graph import Graph, build_graph
-from fstcore_cpu.sweep.sums import Judge, Summing, blank_results, passes
-from fstcore_cpu.sweep.sums.counts import Counts, open_counts, push_counts
-from fstcore_cpu.sweep.sums.passes import LANE_ROWS, MOVED, TOTAL, Pass, Results
-from fstcore_cpu.sweep.sums.probabilities import Probabilities
-from fstcore_cpu.sweep.tiles import Block, Tile, blank_block, lay_out
-from fstcore_cpu.sweep.viterbi.bounds import Bounds, sweep_step
-from fstcore_cpu.sweep.viterbi.exact import best_arc
-from fstcore_cpu.sweep.viterbi.guided import UNDECIDED
-from fstcore_cpu.sweep.viterbi.lanes import Lanes, Rounded
-from fstcore_cpu.sweep.viterbi.sharing import share_columns
-from fstcore_cpu.sweep.work import HISTORY_BYTES, Work
-from fstcore_cpu.workers import Worker, Workers
+from fstcore_cpu.dense.cost_model import HISTORY_BYTES, CostModel
+from fstcore_cpu.dense.graph import Graph, build_graph
+from fstcore_cpu.dense.sums import Judge, ScaledForwardBackward, blank_results, passes
+from fstcore_cpu.dense.sums.counts import Counts, open_counts, push_counts
+from fstcore_cpu.dense.sums.passes import LANE_ROWS, MOVED, TOTAL, Pass, Results
+from fstcore_cpu.dense.sums.probabilities import Probabilities
+from fstcore_cpu.dense.tiles import Tile, blank_block, lay_out
+from fstcore_cpu.dense.viterbi import MAX_STEPS_IN_16_BITS
+from fstcore_cpu.dense.viterbi.bounds import Bounds
+from fstcore_cpu.dense.viterbi.exact import best_arc
+from fstcore_cpu.dense.viterbi.lanes import Schedule, Scratch, sweep_step
+from fstcore_cpu.dense.viterbi.layout import layout_for_lanes
+from fstcore_cpu.dense.viterbi.quantized import QuantizedFst
+from fstcore_cpu.dense.viterbi.schedule import Part
+from fstcore_cpu.dense.viterbi.sweeper import Quantized, Sweeper
+from fstcore_cpu.dense.viterbi.swept_arcs import SweptArcs
+from fstcore_cpu.steps import Sets
+from fstcore_cpu.workers import CACHE_LINE, Worker, Workers
 
 __all__ = [
+    "CACHE_LINE",
     "HISTORY_BYTES",
     "LANE_ROWS",
+    "MAX_STEPS_IN_16_BITS",
     "MOVED",
     "TOTAL",
-    "UNDECIDED",
-    "Block",
     "Bounds",
+    "CostModel",
     "Counts",
     "Graph",
     "Judge",
-    "Lanes",
+    "Part",
     "Pass",
     "Probabilities",
+    "Quantized",
+    "QuantizedFst",
     "Results",
-    "Rounded",
+    "ScaledForwardBackward",
+    "Schedule",
+    "Scratch",
     "Sets",
-    "Summing",
+    "Sweeper",
+    "SweptArcs",
     "Tile",
-    "Work",
     "Worker",
     "Workers",
     "best_arc",
@@ -43,11 +50,10 @@ __all__ = [
     "blank_results",
     "build_graph",
     "lay_out",
+    "layout_for_lanes",
     "open_counts",
     "passes",
     "push_counts",
-    "share_columns",
     "sweep_step",
-    "unsigned",
     "vectors",
 ]

@@ -5,16 +5,31 @@ kernel serves one lane or sixteen. An array of rows x lanes is read a row at a t
 Vectors take +, - and *, with a vector or a number on the right. Unsigned ones saturate, and take no *.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import config
 from numba.core.cgutils import get_or_insert_function
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from fstcore_cpu.workers import CACHE_LINE
+
 _INDEX = ir.IntType(32)
+
+
+@functools.cache
+def register_bytes() -> int:
+    """Return the size of an integer vector register on the processor that Numba compiles for."""
+    features = config.CPU_FEATURES if config.CPU_FEATURES is not None else get_host_cpu_features()
+    enabled = features.split(",")
+    if "+avx512bw" in enabled:
+        return 64
+    return 32 if "+avx2" in enabled else 16
 
 
 class Vector(types.Type):  # type: ignore[misc]
@@ -52,6 +67,10 @@ def _less(builder: Any, kind: Vector, left: Any, right: Any) -> Any:
     return compare("<", left, right)
 
 
+def _item_address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+
+
 def _address(context: Any, builder: Any, signature: Any, args: Any, kind: Vector) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     row = context.cast(builder, args[1], signature.args[1], types.intp)
@@ -70,11 +89,67 @@ def load(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
 
 
 @_intrinsic
+def load_run(typing: Any, array: Any, first: Any, lanes: Any) -> Any:
+    """Return the consecutive items of a flat array from `first`, one in each lane."""
+    kind = Vector(array.dtype, lanes.count)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = context.get_value_type(kind)
+        address = _item_address(
+            context, builder, array, args[0], context.cast(builder, args[1], first, types.intp)
+        )
+        return builder.load(builder.bitcast(address, vector.as_pointer()), align=2, typ=vector)
+
+    return kind(array, first, lanes), emit
+
+
+@_intrinsic
+def gather(typing: Any, array: Any, indices: Any, first: Any, lanes: Any) -> Any:
+    """Return array.flat[indices[first + lane]] in each lane. The indices are unsigned."""
+    kind = Vector(array.dtype, lanes.count)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.Constant(context.get_value_type(kind), ir.Undefined)
+        at = context.cast(builder, args[2], first, types.intp)
+        for lane in range(kind.count):
+            place = _item_address(context, builder, indices, args[1], builder.add(at, at.type(lane)))
+            index = context.cast(builder, builder.load(place), indices.dtype, types.intp)
+            item = builder.load(_item_address(context, builder, array, args[0], index))
+            vector = builder.insert_element(vector, item, _INDEX(lane))
+        return vector
+
+    return kind(array, indices, first, lanes), emit
+
+
+@_intrinsic
 def store(typing: Any, array: Any, row: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _address(context, builder, signature, args, vector), align=2)
 
     return (types.none(array, row, vector), emit) if array.dtype == vector.dtype else None
+
+
+@_intrinsic
+def store_past_cache(typing: Any, array: Any, row: Any, vector: Any) -> Any:
+    """Store a row straight to memory, with a non-temporal store. The array must start on a cache line."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        row_bytes = vector.count * vector.dtype.bitwidth // 8
+        address = _address(context, builder, signature, args, vector)
+        stored = builder.store(args[2], address, align=min(row_bytes, CACHE_LINE))
+        stored.set_metadata("nontemporal", builder.module.add_metadata([_INDEX(1)]))
+
+    return (types.none(array, row, vector), emit) if array.dtype == vector.dtype else None
+
+
+@_intrinsic
+def fence(typing: Any) -> Any:
+    """Wait until other threads can see what `store_past_cache` wrote."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.fence("seq_cst")
+
+    return types.none(), emit
 
 
 @_intrinsic
@@ -89,6 +164,16 @@ def spread(typing: Any, value: Any, array: Any, lanes: Any) -> Any:
 
 
 @_intrinsic
+def highest(typing: Any, array: Any) -> Any:
+    """Return the highest number of an array's unsigned type, as a constant that the compiler can fold."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.get_constant(types.int64, array.dtype.maxval)
+
+    return types.int64(array), emit
+
+
+@_intrinsic
 def across(typing: Any, vector: Any) -> Any:
     """Return the sum of the lanes."""
 
@@ -100,6 +185,39 @@ def across(typing: Any, vector: Any) -> Any:
         return builder.extract_element(value, _INDEX(0))
 
     return vector.dtype(vector), emit
+
+
+@_intrinsic
+def least_lane(typing: Any, vector: Any) -> Any:
+    """Return the least of the lanes of an unsigned vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        name = f"llvm.vector.reduce.umin.v{vector.count}i{vector.dtype.bitwidth}"
+        kind = ir.FunctionType(args[0].type.element, [args[0].type])
+        return builder.call(get_or_insert_function(builder.module, kind, name), args)
+
+    return vector.dtype(vector), emit
+
+
+@_intrinsic
+def lanes_less(typing: Any, vector: Any, limit: Any) -> Any:
+    """Return a bit for each lane, set where it is below a number. There are at most 64 lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        below = _less(builder, vector, args[0], _as_vector(context, builder, args[1], limit, vector))
+        return builder.zext(builder.bitcast(below, ir.IntType(vector.count)), ir.IntType(64))
+
+    return types.uint64(vector, limit), emit
+
+
+@_intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """Return the place of the lowest bit that is set."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(1))
+
+    return bits(bits), emit
 
 
 @_intrinsic
@@ -129,8 +247,9 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Ask for an item of a flat array to be brought into the cache. It may lie past the end."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        data = context.make_array(array)(context, builder, args[0]).data
-        address = builder.gep(data, [context.cast(builder, args[1], index, types.intp)])
+        address = _item_address(
+            context, builder, array, args[0], context.cast(builder, args[1], index, types.intp)
+        )
         address = builder.bitcast(address, ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
         function = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")

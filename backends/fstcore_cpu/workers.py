@@ -19,7 +19,13 @@ Task = TypeVar("Task")
 _WORTH_A_THREAD = 1_500_000
 _UNNOTICED = 50_000_000
 _KEPT_BYTES = 1 << 30
-_CACHE_LINE = 64
+CACHE_LINE = 64
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Return an array that starts on a cache line. NumPy puts a large one on huge pages."""
+    memory = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % CACHE_LINE)
 
 
 class Worker:
@@ -38,8 +44,8 @@ class Worker:
         size = (shape if isinstance(shape, int) else math.prod(shape)) * np.dtype(dtype).itemsize
         memory = self._memory.get(name)
         if memory is None or len(memory) < size:
-            memory = np.zeros(size + _CACHE_LINE, np.uint8)
-            memory = self._memory[name] = memory[-memory.ctypes.data % _CACHE_LINE :]
+            memory = np.zeros(size + CACHE_LINE, np.uint8)
+            memory = self._memory[name] = memory[-memory.ctypes.data % CACHE_LINE :]
         return np.ndarray(shape, dtype, memory)
 
     def is_small(self) -> bool:

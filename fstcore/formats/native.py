@@ -14,18 +14,19 @@ from fstcore.arrays import Array, chunks, release, starts_of
 from fstcore.errors import FormatError, FstError
 from fstcore.formats.files import FilePath, atomic_write
 from fstcore.fst import ARRAY_TYPES, Fst
-from fstcore.indexes import leaving
+from fstcore.indexes import leaving, sweep_order
 from fstcore.indexes.columns import TYPES, Columns, checked_columns, find_columns
 from fstcore.limits import usable_cores
 from fstcore.rules import SpeechRules, TextRules
 from fstcore.symbols import SymbolTable
 
 MAGIC = b"FSTCORE\0"
-VERSION = 2
+VERSION = 3
 
 _PREFIX = struct.Struct("<8sIIQ")  # magic, version, CRC-32 of the header, length of the header
 _ALIGNMENT = 64
 _INDEXED_ARCS = 1 << 20
+_ORDERED_STATES = 1 << 10
 _SYMBOL_TYPES = {"labels": "<i4", "starts": "<i8", "text": "u1"}
 
 
@@ -61,13 +62,23 @@ def write_native(fst: Fst, path: FilePath, notes: dict[str, Any] | None = None) 
             "bare": None if symbols.bare is None else sorted(symbols[symbol] for symbol in symbols.bare),
         }
 
-    def place_columns(machine: Fst) -> dict[str, Any]:
-        """They are looked for in a large machine with many arcs a state, unless it is only a checkpoint."""
-        if notes or machine.num_arcs < max(_INDEXED_ARCS, 16 * machine.num_states):
-            return {}
-        if (columns := find_columns(machine, usable_cores())) is None:
-            return {"columns": None}
-        return {"columns": {name: place(getattr(columns, name)) for name in TYPES} | {"shift": columns.shift}}
+    def place_sweep_indexes(machine: Fst) -> dict[str, Any]:
+        """A large machine with many arcs a state gets the indexes of a sweep. A checkpoint does not."""
+        entries: dict[str, Any] = {}
+        columns, states = None, machine.num_states
+        if notes:
+            return entries
+        if machine.num_arcs >= max(_INDEXED_ARCS, 16 * states):
+            entries["columns"] = None
+            if (columns := find_columns(machine, usable_cores())) is not None:
+                entries["columns"] = {name: place(getattr(columns, name)) for name in TYPES} | {
+                    "shift": columns.shift
+                }
+        swept_arcs = machine.num_arcs if columns is None else len(columns.source)
+        if states >= _ORDERED_STATES and 8 * states <= swept_arcs <= sweep_order.MAX_SWEPT_ARCS:
+            order = sweep_order.find_sweep_order(machine, columns)
+            entries["sweep_order"] = {name: place(each) for name, each in order._asdict().items()}
+        return entries
 
     def place_leaving(machine: Fst) -> dict[str, Any]:
         """With this, one utterance is decoded without a pass over a speech graph's arcs."""
@@ -90,7 +101,7 @@ def write_native(fst: Fst, path: FilePath, notes: dict[str, Any] | None = None) 
             "failure": machine.failure,
             "flag_rules": machine.flag_rules,
             "channel": None if machine.channel is None else describe(machine.channel),
-            **place_columns(machine),
+            **place_sweep_indexes(machine),
             **place_leaving(machine),
         }
 
@@ -166,6 +177,11 @@ def read_native(data: bytes | mmap.mmap, path: object) -> tuple[Fst, dict[str, A
             )
         elif "columns" in entry:
             fst.indexes["columns"] = None
+        if stored := entry.get("sweep_order"):  # since version 3
+            columns = fst.indexes.get("columns")
+            fst.indexes[sweep_order.index_name(columns)] = sweep_order.checked_sweep_order(
+                fst, columns, sweep_order.SweepOrder(**load(stored, sweep_order.TYPES))
+            )
         if stored := entry.get("leaving"):
             fst.indexes["leaving"] = leaving.checked_leaving(
                 fst, leaving.Leaving(**load(stored, leaving.TYPES))

@@ -12,6 +12,7 @@ from fstcore.testing import Conformance
 from fstcore.testing.machines import from_rows, random_machine, random_strings, random_table
 from fstcore_serial import SerialBackend
 from tests.backends.real_data import RealData
+from tests.models import SOURCE_WORDS, random_bigram
 
 WORLD = MPI.COMM_WORLD
 LOOP = from_rows([(0, 0, 1, 1, 1), (0, 0, 1, 2, 1)], {0: 0})
@@ -101,14 +102,20 @@ def test_a_failure_on_one_rank_is_raised_on_all_and_work_goes_on():
 
 
 @pytest.mark.parametrize("one_node", [True, False])
-@pytest.mark.parametrize("composed", [True, False])
-def test_lanes_with_threads_give_the_paths_of_serial(monkeypatch, one_node, composed):
+@pytest.mark.parametrize("form", ["plain", "composed", "bigram"])
+def test_lanes_with_threads_give_the_paths_of_serial(monkeypatch, one_node, form):
     rng = np.random.default_rng(0)
     fst = random_machine(rng, states=200, arcs=90_000, lowest=0)
-    fst = compose(random_table(rng, inputs=12, arcs=30, outputs=3), fst) if composed else fst
-    inputs = random_strings(rng, 150, 4)
-    decoder = Decoder(fst, "mpi", threads=1 + WORLD.rank % 2, split="arcs")
+    fst = compose(random_table(rng, inputs=12, arcs=30, outputs=3), fst) if form == "composed" else fst
+    inputs, options = random_strings(rng, 150, 4), {}
+    if form == "bigram":
+        fst, inputs, options = (
+            random_bigram(rng),
+            random_strings(rng, 150, 8, SOURCE_WORDS),
+            {"least_split": 0},
+        )
+    decoder = Decoder(fst, "mpi", threads=1 + WORLD.rank % 2, split="arcs", **options)
     if not one_node:
         monkeypatch.setattr(decoder.backend.team, "window", None)
     assert decoder.viterbi(inputs) == Decoder(fst, "serial").viterbi(inputs)
-    assert decoder.backend.parts._lanes[True] is not None
+    assert decoder.backend.parts._lanes[form != "bigram"] is not None

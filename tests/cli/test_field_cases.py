@@ -11,13 +11,14 @@ import pytest
 from tests import needs
 from tests.backends.test_mpi import CONSENT
 
-# The cases come in groups, by the number in their "issue" field.
+# The cases come in groups, by the number or word in their "issue" field.
 GROUPS = {
     "readers and hints": 9,
     "lattices": 11,
     "speech": 12,
     "MPI": 13,
     "language models and morphologies": 14,
+    "sweep": "sweep",
 }
 
 

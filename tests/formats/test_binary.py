@@ -126,6 +126,47 @@ def test_version_2_opens_in_every_release():
     assert Decoder(fst, "serial").viterbi([[3, 5]])[0].cost == 10
 
 
+def test_version_3_opens_in_every_release():
+    """The file has a sweep order, which version 3 added. Never write it again."""
+    fst = fstcore.read(Path(__file__).parent / "version3.fstc")
+    assert fst.indexes["sweep order of arcs"].states.tolist() == [1, 2, 0]
+    decoder = Decoder(fst, search="sweep", lanes=True)
+    assert [path.cost for path in decoder.viterbi([[1, 2], [2, 2, 1]])] == [1.5, 5.5]
+
+
+@pytest.mark.parametrize("composed", [False, True])
+def test_the_sweep_order_is_kept_in_the_file_and_checked(tmp_path, monkeypatch, composed):
+    monkeypatch.setattr(native, "_INDEXED_ARCS", 0)
+    monkeypatch.setattr(native, "_ORDERED_STATES", 0)
+    rng, path = np.random.default_rng(0), tmp_path / "model.fstc"
+    fst, inputs = random_machine(rng, 20, 400), random_strings(rng, 40, 6)
+    if composed:
+        table = from_rows([(0, 0, label, 1 + label % 3, label / 8) for label in range(1, 31)], {0: 0})
+        fst = fstcore.compose(table, fst)
+    name, expected = (
+        f"sweep order of {'columns' if composed else 'arcs'}",
+        Decoder(fst, "serial").viterbi(inputs),
+    )
+
+    def reopened(**changes):
+        fst.indexes[name] = order._replace(**changes)
+        fstcore.write(fst, path)
+        return fstcore.read(path)
+
+    fstcore.write(fst, path)
+    order = fstcore.read(path).indexes[name]
+    monkeypatch.setattr("fstcore.indexes.sweep_order._find", None)  # so only the file's order can serve
+    shuffled = {"states": rng.permutation(order.states), "slots": rng.permutation(order.slots)}
+    for opened in reopened(), reopened(**shuffled):
+        assert Decoder(opened, search="sweep", lanes=True).viterbi(inputs) == expected
+    for field, values in order._asdict().items():
+        for wrong in values + 1, values - 1, values[1:], values // 2:
+            with pytest.raises(FormatError, match="sweep order does not fit"):
+                reopened(**{field: wrong})
+    with pytest.raises(FormatError, match="sweep order does not fit"):
+        reopened(arcs=order.arcs[::-1].copy())
+
+
 def test_columns_are_kept_in_the_file_and_checked(tmp_path, monkeypatch):
     monkeypatch.setattr(native, "_INDEXED_ARCS", 0)
     rng, path = np.random.default_rng(0), tmp_path / "model.fstc"

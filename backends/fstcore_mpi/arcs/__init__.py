@@ -7,11 +7,11 @@ import numpy as np
 from fstcore.arrays import Array
 from fstcore.backend import Backend, Batch, BestPaths, CountSums, Epsilons, Totals, completed
 from fstcore.fst import Fst
-from fstcore_cpu.for_ranks import HISTORY_BYTES, Lanes, Work, Workers, build_graph, share_columns
+from fstcore_cpu.for_ranks import MAX_STEPS_IN_16_BITS, CostModel, SweptArcs, build_graph
 from fstcore_mpi.arcs.best import viterbi
-from fstcore_mpi.arcs.lanes import WIDTH, SplitLanes
+from fstcore_mpi.arcs.lanes import DTYPE, WIDTH, SplitLanes
 from fstcore_mpi.arcs.share import Share
-from fstcore_mpi.arcs.sums import SplitSumming
+from fstcore_mpi.arcs.sums import SplitForwardBackward
 from fstcore_mpi.inputs import ByInputs
 from fstcore_mpi.team import MpiTeam
 from fstcore_serial import SerialBackend
@@ -19,7 +19,6 @@ from fstcore_serial import SerialBackend
 _BY_INPUTS = 'with split="arcs", {}; use split="inputs"'
 # Finding paths from bounds reads every column, so lanes are used only if the columns have so few arcs.
 _MOST_LANE_ARCS = 1 << 22
-_LONGEST_IN_LANES = 200
 
 
 class ByArcs(Backend):
@@ -32,7 +31,10 @@ class ByArcs(Backend):
     def __init__(self, fst: Fst, epsilons: Epsilons, threads: int, team: MpiTeam, least_split: int) -> None:
         super().__init__(fst, epsilons)
         self.team, self._threads, self._least_split = team, threads, least_split
-        self._graph, self._work = build_graph(fst, epsilons), Work(fst, None if least_split else True)
+        self._graph, self._cost_model = (
+            build_graph(fst, epsilons),
+            CostModel(fst, None if least_split else True),
+        )
         self._in_logs = ByInputs(SerialBackend(fst, epsilons), team)
         self._lanes: dict[bool, SplitLanes | None] = {}
 
@@ -42,43 +44,48 @@ class ByArcs(Backend):
         return Share(self.fst, self._graph, self.team.rank, self.team.size, self._least_split)
 
     @cached_property
-    def _summing(self) -> SplitSumming:
-        return SplitSumming(self.share, self.team)
+    def _forward_backward(self) -> SplitForwardBackward:
+        return SplitForwardBackward(self.share, self.team)
 
     def viterbi(self, batch: Batch) -> BestPaths:
         paths = BestPaths.blank(len(batch))
         paths.costs[:] = np.nan
-        longest = min(_LONGEST_IN_LANES, HISTORY_BYTES // (4 * WIDTH * self.fst.num_states))
-        if len(short := np.flatnonzero(batch.lengths < longest)) > 1:
-            part = batch if len(short) == len(batch) else batch.take(short)
-            if (lanes := self._lanes_for(part)) is not None:
-                paths.put(short, lanes.viterbi(part))
+        short = np.flatnonzero(batch.lengths < MAX_STEPS_IN_16_BITS)
+        if len(short) > 1 and (lanes := self._lanes_for(batch.take(short))) is not None:
+            longest = lanes.max_positions(WIDTH, DTYPE) // 2  # two tiles are under way at a time
+            if len(short := short[batch.lengths[short] < longest]):
+                paths.put(short, lanes.viterbi(batch.take(short)))
         if len(left := np.flatnonzero(np.isnan(paths.costs))):
             paths.put(left, viterbi(self.share, self.team, batch.take(left)))
         return paths
 
     def forward(self, batch: Batch) -> Totals:
-        return self._summing.totals(batch).completed(batch, self._in_logs.forward)
+        return self._forward_backward.totals(batch).completed(batch, self._in_logs.forward)
 
     def backward(self, batch: Batch) -> Array:
-        return completed(self._summing.totals(batch, backward=True).costs, batch, self._in_logs.backward)
+        return completed(
+            self._forward_backward.totals(batch, backward=True).costs, batch, self._in_logs.backward
+        )
 
     def counts(self, batch: Batch, sums: CountSums) -> Array:
-        costs = self._summing.totals(batch, sums=sums).costs
+        costs = self._forward_backward.totals(batch, sums=sums).costs
         return completed(costs, batch, lambda left: self._in_logs.counts(left, sums))
 
     def _lanes_for(self, batch: Batch) -> SplitLanes | None:
         """Return lanes if they pay. Every rank decides alike."""
-        work, plain = float(self._work.of_inputs(batch).sum()), batch.sets.plain
-        if not self.fst.num_arcs or not self._work.may_use_lanes(work, len(batch)):
+        work, plain = float(self._cost_model.of_inputs(batch).sum()), batch.sets.plain
+        if not self.fst.num_arcs or not self._cost_model.may_use_lanes(work, len(batch)):
             return None
         if plain not in self._lanes:
-            shared = share_columns(self.fst, self._graph, self._threads) if plain else None
-            self._lanes[plain] = None
-            if len((shared.graph if shared else self._graph).source) <= _MOST_LANE_ARCS:
-                lanes = Lanes(self.fst, self._graph, shared, Workers(1), self.epsilons.rank)
-                self._lanes[plain] = SplitLanes(lanes, self.team, self._threads)
-        if (known := self._lanes[plain]) is None:
+            self._lanes[plain] = self._new_lanes(plain)
+        if (lanes := self._lanes[plain]) is None:
             return None
-        graph = known.lanes.shared.graph if known.lanes.shared else self._graph
-        return known if self._work.best_width(batch, work, graph, (WIDTH,), 2, 1) > 1 else None
+        _, pays = self._cost_model.best_width(batch, work, lanes.swept.graph, (WIDTH,), 2, 1)
+        return lanes if pays else None
+
+    def _new_lanes(self, plain: bool) -> SplitLanes | None:
+        swept = SweptArcs.shared(self.fst, self._graph, self._threads) if plain else None
+        if len((self._graph if swept is None else swept.graph).source) > _MOST_LANE_ARCS:
+            return None
+        swept = swept or SweptArcs.own(self.fst, self._graph)
+        return SplitLanes(swept, self.epsilons.rank, self.team, self._threads)

@@ -49,8 +49,8 @@ def _advance(
         for entry in range(sets.starts[row], sets.starts[row + 1]):
             slot = sets.slot[entry]
             for group in range(graph.first[slot], graph.last[slot]):
-                cost, arc = best_arc(graph, before, group)
-                cost, state, pointer = cost + sets.weight[entry], graph.target[group], pointers.items[size]
+                cost, arc = best_arc(graph, before, group, sets.weight[entry])
+                state, pointer = graph.target[group], pointers.items[size]
                 pointer.cost, pointer.state, pointer.source = cost, state, graph.source[arc]
                 pointer.arc = np.int64(arc) + to_machine[slot]
                 size += cost < after[state]

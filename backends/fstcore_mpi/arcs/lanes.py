@@ -1,133 +1,171 @@
-"""Best paths in lanes with the arcs split. Each thread of each rank owns some states, and sweeps into them.
+"""Best paths in lanes with the arcs split. Each thread of each rank owns a part of the states.
 
-An owner's states, the pieces of their long groups and its least bound are consecutive rows of a column, so
-one message a step shares them all. Ranks that are all on one node write into the same memory, and the message
-is a barrier. No back-pointer is kept: each rank then finds the exact paths of a share of the inputs from the
-bounds, as `cpu` does.
+At each step, an owner sweeps the bounds of its own states, as `cpu` does for all of them. Ranks that are all
+on one node write into the same memory, and then meet at a barrier. Otherwise one message shares their rows.
+No back-pointer is kept: at the end, each rank finds the exact paths of a share of the inputs from the bounds.
 """
 
+import zlib
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from mpi4py import MPI
 
-from fstcore.arrays import Array, dealt_out, frozen, owners, ranges, run_starts, stable_order, starts_of
-from fstcore.backend import Batch, BestPaths, LabelSets
+from fstcore.arrays import Array, dealt_out, inverse, stable_order, starts_of
+from fstcore.backend import Batch, BestPaths
+from fstcore.indexes.sweep_order import arcs_by_source
 from fstcore.jit import kernel
 from fstcore_cpu.for_ranks import (
-    UNDECIDED,
-    Block,
+    CACHE_LINE,
     Bounds,
-    Graph,
-    Lanes,
-    Rounded,
+    Part,
+    Quantized,
+    QuantizedFst,
+    Schedule,
+    Scratch,
     Sets,
+    Sweeper,
+    SweptArcs,
     Tile,
     Worker,
-    blank_block,
     lay_out,
+    layout_for_lanes,
     sweep_step,
-    unsigned,
 )
 from fstcore_cpu.for_ranks import vectors as v
 from fstcore_mpi.team import MpiTeam
 
-WIDTH, _TYPE, _NEVER = 32, np.uint16, 0xFFFF
-_GROUP_ARCS = 8  # a group's own work, in arcs
+#: A row is one cache line, so that no two owners write to the same line. Ranks whose processors differ agree.
+WIDTH, DTYPE = CACHE_LINE // 2, np.uint16
+_STATE_ARCS = 8  # a state's own work, in arcs
 
 
-class _Part(NamedTuple):
-    """What one owner sweeps. Its rows are first:last, and the last of those is its least bound."""
+class _TileMemory(NamedTuple):
+    """What the owners write during a tile."""
 
-    graph: Graph
-    sets: Sets
-    piece_row: Array
-    first: int
-    last: int
-
-
-class _Plan(NamedTuple):
-    whole: Rounded  # with each state numbered by its row
-    piece_row: Array
-    owner_rows: Array  # where each owner's begin
-    own: list[_Part]
+    working: Array  # 2 x rows x lanes
+    least: Array  # positions x owners x lanes: each owner's least bound
+    bounds: Bounds
 
 
 @kernel
-def _sweep(part: _Part, rows: Array, before: Array, after: Array, owner_rows: Array, block: Block) -> None:
-    base = v.spread(_NEVER, before, block.lanes)
-    for end in owner_rows[1:]:
-        base = v.minimum(base, v.load(before, end - 1, block.lanes))
-    columns, own = (before, after, after[part.last - 1]), (part.first, part.last)
-    sweep_step(part.graph, part.sets, rows, columns, own, base, part.piece_row, _NEVER, block)
+def _sweep_part(
+    fst: QuantizedFst,
+    schedule: Schedule,
+    steps: Array,
+    t: int,
+    memory: _TileMemory,
+    owner: int,
+    scratch: Scratch,
+) -> None:
+    """Take step t for one owner's states, counting from the least bound that any owner found before."""
+    before = memory.least[max(t - 1, 0)]
+    base = v.load(before, 0, scratch.lanes)
+    for other in range(1, len(before)):
+        base = v.minimum(base, v.load(before, other, scratch.lanes))
+    sweep_step(fst, schedule, steps, t, base, memory.bounds, memory.least[t, owner], scratch)
 
 
-class SplitLanes:
-    def __init__(self, lanes: Lanes, team: MpiTeam, threads: int) -> None:
-        self.lanes, self._team, self._first_owner = lanes, team, starts_of(team.gather(threads))
-        self._workers = [Worker() for _ in range(threads)]
-        self._plans: WeakKeyDictionary[LabelSets, _Plan] = WeakKeyDictionary()
+class SplitLanes(Sweeper[list[Schedule]]):
+    """Making one, and `viterbi`, are collective."""
+
+    def __init__(self, swept: SweptArcs, epsilon_rank: Array, team: MpiTeam, threads: int) -> None:
+        self._team, self._worker = team, Worker()
+        first_owner = starts_of(team.gather(threads)).tolist()
+        self._num_owners, self._owners = first_owner[-1], range(*first_owner[team.rank : team.rank + 2])
+
+        # Deal the states out by their work. Each owner's stand together, and otherwise keep their order.
+        graph, order = swept.graph, swept.order
+        team.check_same("model", zlib.crc32(order.states))  # each rank's file brings its own order
+        work = np.bincount(graph.target, np.diff(graph.starts), swept.fst.num_states) + _STATE_ARCS
+        _, owner = dealt_out(work[order.states].astype(np.int64), self._num_owners)
+        states = order.states[stable_order(owner)]
+        order = order._replace(
+            states=states, arcs=arcs_by_source(graph.starts.view(np.int64), graph.source, states)
+        )
+        first_state = starts_of(np.bincount(owner, minlength=self._num_owners))
+        super().__init__(swept, layout_for_lanes(graph, order, first_state), epsilon_rank)
+        self._parts = [Part(self.layout, range(*first_state[k : k + 2].tolist())) for k in self._owners]
+
+        # A message holds each rank's states, pieces and least bounds, in turn.
+        self._states = np.arange(self._parts[0].states.start, self._parts[-1].states.stop)
+        pieces = [piece for part in self._parts for piece in part.pieces]
+        self._pieces = self.layout.num_states + np.array(pieces, np.int64)
+        sent = team.gather(
+            np.concatenate([self._states, self._pieces, self.layout.num_rows + np.array(self._owners)])
+        )
+        self._message_sizes, self._in_message = (
+            [WIDTH * len(rows) for rows in sent],
+            inverse(np.concatenate(sent)),
+        )
+
+    def lookup(self, sets: Sets, unit: float, dtype: Any) -> list[Schedule]:
+        return [part.schedule(sets, unit, dtype) for part in self._parts]
 
     def viterbi(self, batch: Batch) -> BestPaths:
-        """Return best paths, with the cost UNDECIDED for the inputs that the bounds do not settle."""
-        if batch.sets not in self._plans:
-            self._plans[batch.sets] = self._plan(batch)
-        plan, team, paths = self._plans[batch.sets], self._team, BestPaths.blank(len(batch))
-        paths.costs[:] = UNDECIDED
-        column_bytes = int(plan.owner_rows[-1]) * WIDTH * 2
-        tiles = lay_out(batch, WIDTH, column_bytes, 2 if len(batch) > 2 * WIDTH else 1)
+        """Return best paths, with the cost NaN for the inputs that the bounds leave undecided."""
+        team, paths = self._team, BestPaths.blank(len(batch))
+        tiles = lay_out(batch, WIDTH, self.column_bytes(WIDTH, DTYPE), 2 if len(batch) > 2 * WIDTH else 1)
         own = team.shares(batch.lengths)[team.rank]
         is_own = np.isin(np.arange(len(batch) + 1), own)
-        sizes = [len(tile.rows) * column_bytes for tile in tiles[:2]]  # the tallest come first
+
+        # Two tiles are under way at a time, and the tallest come first.
+        sizes = [self._tile_bytes(len(tile.rows)) for tile in tiles[:2]]
         shared = team.shared_memory(sum(sizes))
-        memory = self._workers[0].array("values", sum(sizes), np.uint8) if shared is None else shared
+        memory = self._worker.array("values", sum(sizes), np.uint8) if shared is None else shared
         self._spare, self._is_shared = [memory[sizes[0] :], memory[: sizes[0]]], shared is not None
-        with ThreadPoolExecutor(len(self._workers)) as pool:
-            team.in_turns(self._decode(plan, tile, is_own[tile.ending], paths, pool) for tile in tiles)
+        quantized = self.quantized(batch.sets, DTYPE)
+        own_tiles = [Tile(tile.rows, np.where(is_own[tile.ending], tile.ending, -1)) for tile in tiles]
+        with ThreadPoolExecutor(len(self._parts)) as pool:
+            team.in_turns(self._decode(quantized, batch, tile, paths, pool) for tile in own_tiles)
+
         arcs = [paths.arcs[i] for i in own.tolist()]
         sent = own, paths.costs[own], paths.reached[own], starts_of(list(map(len, arcs)))
         for inputs, costs, reached, starts, flat in team.gather((*sent, np.concatenate([own[:0], *arcs]))):
-            cuts = zip(starts[:-1].tolist(), starts[1:].tolist(), strict=True)
-            paths.put(inputs, BestPaths(costs, reached, [flat[first:last] for first, last in cuts]))
+            paths.put(
+                inputs,
+                BestPaths(costs, reached, [flat[first:last] for first, last in pairwise(starts.tolist())]),
+            )
         return paths
 
     def _decode(
-        self, plan: _Plan, tile: Tile, is_own: Array, paths: BestPaths, pool: ThreadPoolExecutor
+        self,
+        quantized: Quantized[list[Schedule]],
+        batch: Batch,
+        tile: Tile,
+        paths: BestPaths,
+        pool: ThreadPoolExecutor,
     ) -> Iterator[Any]:
-        memory, rows = self._spare.pop(), int(plan.owner_rows[-1])
-        values: Array = np.ndarray((len(tile.rows), rows, WIDTH), _TYPE, memory)
-        blocks = [blank_block(worker, WIDTH, _TYPE, _NEVER) for worker in self._workers]
-        of_rank = plan.owner_rows[self._first_owner] * WIDTH
-        layout = np.diff(of_rank).tolist(), of_rank[:-1].tolist()
-        for t, step in enumerate(tile.rows):
+        """Sweep a tile, yielding each message, and put the paths of the inputs that end in it in `paths`."""
+        spare = self._spare.pop()
+        memory = self._tile_memory(spare, len(tile.rows))
+        scratches = [part.scratch(memory.working, memory.bounds.values) for part in self._parts]
+        for t in range(len(tile.rows)):
             calls = [
-                (part, step, values[t - 1], values[t], plan.owner_rows, block)
-                for part, block in zip(plan.own, blocks, strict=True)
+                (quantized.fst, schedule, tile.rows, t, memory, owner, scratch)
+                for schedule, owner, scratch in zip(quantized.lookup, self._owners, scratches, strict=True)
             ]
-            others = [pool.submit(_sweep, *call) for call in calls[1:]]
-            self._team.attempt(_sweep, *calls[0])
+            others = [pool.submit(_sweep_part, *call) for call in calls[1:]]
+            self._team.attempt(_sweep_part, *calls[0])
             for other in others:
                 self._team.attempt(other.result)
             if self._is_shared:
                 yield from self._barrier()
             elif self._team.size > 1:
-                yield self._team.comm.Iallgatherv(MPI.IN_PLACE, [values[t], layout, MPI.UINT16_T])
-        least = values[:, plan.owner_rows[1:] - 1].min(axis=1)
-        bounds = Bounds(values, least, plan.piece_row, rows, plan.whole.unit, _NEVER)
-        self._team.attempt(
-            self.lanes.read_paths,
-            self._workers[0],
-            plan.whole,
-            Tile(tile.rows, np.where(is_own, tile.ending, -1)),
-            bounds,
-            paths,
-        )
+                yield from self._exchange(memory, t)
+
+        def trace_back() -> None:
+            bounds = memory.bounds._replace(least=memory.least.min(axis=1))
+            for inputs, found in self.traceback(self._worker, quantized, batch, tile, bounds).best_paths():
+                paths.put(inputs, found)
+
+        self._team.attempt(trace_back)
         if self._is_shared:
             yield from self._barrier()
-        self._spare.append(memory)
+        self._spare.append(spare)
 
     def _barrier(self) -> Iterator[Any]:
         assert self._team.window is not None
@@ -135,60 +173,23 @@ class SplitLanes:
         yield self._team.comm.Ibarrier()
         self._team.window.sync()
 
-    def _plan(self, batch: Batch) -> _Plan:
-        """Deal the states out, and give each its row."""
-        whole, count = self.lanes.rounded(batch.sets, _TYPE), int(self._first_owner[-1])
-        graph, states, pieces = whole.graph, self.lanes.fst.num_states, np.diff(self.lanes.piece_row)
-        _, owner = dealt_out(np.bincount(graph.target, _work_of_groups(whole, batch), states) + 1, count)
-        group_owner = owner[graph.target]
-        sizes = np.concatenate([np.ones(states, int), pieces, np.ones(count, int)])
-        holder = np.concatenate([owner, group_owner, np.arange(count)])
-        order, row = stable_order(holder), np.empty(len(sizes), np.int64)
-        row[order] = starts_of(sizes[order])[:-1]
-        owner_rows, piece_row = frozen(np.append(0, row[-count:] + 1)), frozen(row[states:-count])
-        graph = graph._replace(
-            source=frozen(row[graph.source], np.uint16 if owner_rows[-1] <= 1 << 16 else np.uint32),
-            target=unsigned(row[graph.target]),
-            start=int(row[graph.start]),
-            final_states=unsigned(row[graph.final_states]),
-        )
-        into = whole.exact.into
-        into_starts = starts_of(np.bincount(graph.target, minlength=owner_rows[-1]))
-        exact = whole.exact._replace(into_starts=into_starts, into=into[stable_order(graph.target[into])])
-        parts = []
-        for k in range(*self._first_owner[self._team.rank : self._team.rank + 2]):
-            groups = np.flatnonzero(group_owner == k)
-            own_graph, own_sets = _restricted(graph, whole.sets, groups)
-            parts.append(
-                _Part(own_graph, own_sets, frozen(piece_row[groups]), *owner_rows[k : k + 2].tolist())
-            )
-        return _Plan(whole._replace(graph=graph, exact=exact), piece_row, owner_rows, parts)
+    def _exchange(self, memory: _TileMemory, t: int) -> Iterator[Any]:
+        """Give every rank all the rows of position t."""
+        working, history, num_rows = memory.working[t % 2], memory.bounds.values[t], self.layout.num_rows
+        sent = np.concatenate([working[self._states], history[self._pieces], memory.least[t, self._owners]])
+        received = np.empty((len(self._in_message), WIDTH), DTYPE)
+        yield self._team.comm.Iallgatherv([sent, MPI.UINT16_T], [received, self._message_sizes, MPI.UINT16_T])
+        rows = received.take(self._in_message, axis=0)
+        working[:] = history[:] = rows[:num_rows]
+        memory.least[t], memory.bounds.written[t] = rows[num_rows:], 1
 
+    def _tile_bytes(self, positions: int) -> int:
+        rows = 2 * self.layout.num_rows + positions * self._num_owners
+        size = rows * CACHE_LINE + positions * self.column_bytes(WIDTH, DTYPE)
+        return size + -size % CACHE_LINE
 
-def _work_of_groups(whole: Rounded, batch: Batch) -> Array:
-    """Estimate the time of each group at a step, from how often the batch's lanes read its slot."""
-    graph, sets = whole.graph, whole.sets
-    share = np.bincount(batch.rows, minlength=len(sets.starts) - 1) / max(len(batch.rows), 1)
-    read = np.bincount(sets.slot, share.repeat(np.diff(sets.starts)), len(graph.of_slot) - 1).clip(0, 1)
-    read = read[owners(graph.of_slot)]
-    return (1 - (1 - read) ** WIDTH) * (np.diff(graph.starts) + _GROUP_ARCS) + 2 * WIDTH * read
-
-
-def _restricted(graph: Graph, sets: Sets, groups: Array) -> tuple[Graph, Sets]:
-    """Return a graph of only some groups, and the sets over the slots that it has."""
-    starts, slot = graph.starts.view(np.int64), owners(graph.of_slot)[groups]
-    arcs, of_slot = ranges(starts[groups], starts[groups + 1]), frozen(run_starts(slot))
-    own = graph._replace(
-        source=frozen(graph.source[arcs]),
-        weight=frozen(graph.weight[arcs]),
-        starts=frozen(starts_of(np.diff(starts)[groups]), np.uint64),
-        target=frozen(graph.target[groups]),
-        of_slot=of_slot,
-        first=of_slot[:-1],
-        last=of_slot[1:],
-    )
-    new_slot = np.full(len(graph.of_slot), -1, np.int32)
-    new_slot[slot[of_slot[:-1]]] = np.arange(len(of_slot) - 1)
-    slots = new_slot[sets.slot]
-    kept = np.flatnonzero(slots >= 0)
-    return own, Sets(frozen(kept.searchsorted(sets.starts)), unsigned(slots[kept]), frozen(sets.weight[kept]))
+    def _tile_memory(self, memory: Array, positions: int) -> _TileMemory:
+        working: Array = np.ndarray((2, self.layout.num_rows, WIDTH), DTYPE, memory)
+        least: Array = np.ndarray((positions, self._num_owners, WIDTH), DTYPE, memory, working.nbytes)
+        rest = memory[working.nbytes + least.nbytes :]
+        return _TileMemory(working, least, Bounds.within(rest, positions, self.layout.num_rows, WIDTH, DTYPE))

@@ -12,16 +12,16 @@ from fstcore_cpu.for_ranks import (
     LANE_ROWS,
     MOVED,
     TOTAL,
+    CostModel,
     Counts,
     Graph,
     Judge,
     Pass,
     Probabilities,
     Results,
+    ScaledForwardBackward,
     Sets,
-    Summing,
     Tile,
-    Work,
     Worker,
     Workers,
     blank_block,
@@ -53,9 +53,9 @@ class _Input(NamedTuple):
     rows: list[int]  # of each position
 
 
-class SplitSumming(Summing):
+class SplitForwardBackward(ScaledForwardBackward):
     def __init__(self, share: Share, team: MpiTeam) -> None:
-        super().__init__(share.fst, share.alone, Workers(1), Work(share.fst, False))
+        super().__init__(share.fst, share.alone, Workers(1), CostModel(share.fst, False))
         self.share, self.team = share, team
 
     def prepare(self, model: Probabilities, batch: Batch) -> tuple[Sets, bool]:

@@ -6,11 +6,11 @@ import numpy as np
 
 from fstcore.arrays import Array
 from fstcore.jit import inline, kernel
+from fstcore_cpu.dense.graph import Graph
+from fstcore_cpu.dense.sums.layout import ArcsBySource
+from fstcore_cpu.dense.sums.passes import Pass, clear, push_group, push_step
+from fstcore_cpu.dense.tiles import Block, Tile
 from fstcore_cpu.steps import Sets
-from fstcore_cpu.sweep.graph import Graph
-from fstcore_cpu.sweep.layout import ArcsBySource
-from fstcore_cpu.sweep.sums.passes import Pass, clear, push_group, push_step
-from fstcore_cpu.sweep.tiles import Block, Tile
 from fstcore_cpu.vectors import across, is_set, load, spread, store, where_less
 
 

@@ -8,14 +8,14 @@ import numpy as np
 from fstcore.arrays import Array
 from fstcore.backend import Batch, CountSums, Totals
 from fstcore.fst import Fst
+from fstcore_cpu.dense.cost_model import HISTORY_BYTES, CostModel
+from fstcore_cpu.dense.graph import Graph
+from fstcore_cpu.dense.sums import passes
+from fstcore_cpu.dense.sums.counts import Counts, count, count_by_source
+from fstcore_cpu.dense.sums.passes import LANE_ROWS, TINY, Pass, Results
+from fstcore_cpu.dense.sums.probabilities import ALL_AT_ONCE, Probabilities
+from fstcore_cpu.dense.tiles import BLOCK, Tile, blank_block, lay_out
 from fstcore_cpu.steps import Sets
-from fstcore_cpu.sweep.graph import Graph
-from fstcore_cpu.sweep.sums import passes
-from fstcore_cpu.sweep.sums.counts import Counts, count, count_by_source
-from fstcore_cpu.sweep.sums.passes import LANE_ROWS, TINY, Pass, Results
-from fstcore_cpu.sweep.sums.probabilities import ALL_AT_ONCE, Probabilities
-from fstcore_cpu.sweep.tiles import BLOCK, Tile, blank_block, lay_out
-from fstcore_cpu.sweep.work import HISTORY_BYTES, Work
 from fstcore_cpu.workers import Worker, Workers
 
 _AGREEMENT = 1e-11
@@ -24,10 +24,10 @@ _AGREEMENT = 1e-11
 Judge = Callable[[Results, Array], Array]
 
 
-class Summing:
+class ScaledForwardBackward:
     """Totals and counts by sweeping. An input that it cannot vouch for gets NaN, and adds no counts."""
 
-    def __init__(self, fst: Fst, graph: Graph, workers: Workers, work: Work) -> None:
+    def __init__(self, fst: Fst, graph: Graph, workers: Workers, work: CostModel) -> None:
         self.fst, self.graph, self.workers, self.work = fst, graph, workers, work
 
     @cached_property
@@ -77,7 +77,8 @@ class Summing:
         threads = self.workers.count_for(work)
         longest = 0 if sums is None else int(batch.lengths.max()) + 1
         fits = longest * states * passes.LANES * 8 <= HISTORY_BYTES
-        width = self.work.best_width(batch, work, self.graph, (passes.LANES,), 8, threads) if fits else 1
+        width, pays = self.work.best_width(batch, work, self.graph, (passes.LANES,), 8, threads)
+        width = width if fits and pays else 1
         layout, added = None, sums
         own_entry: Array | slice = slice(None)
         if width > 1 and self.fst.num_arcs <= ALL_AT_ONCE:

@@ -17,9 +17,9 @@ import numpy as np
 
 from fstcore.arrays import Array
 from fstcore.jit import inline, kernel
+from fstcore_cpu.dense.graph import Graph
+from fstcore_cpu.dense.tiles import START, Block, Tile, next_block, open_rows
 from fstcore_cpu.steps import Sets
-from fstcore_cpu.sweep.graph import Graph
-from fstcore_cpu.sweep.tiles import START, Block, Tile, next_block, open_rows
 from fstcore_cpu.vectors import across, is_set, load, minimum, spread, store, where_less
 
 LANES = 8

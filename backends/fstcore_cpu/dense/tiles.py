@@ -4,6 +4,8 @@ A tile is a grid of positions x lanes. An input of n steps takes n + 1 consecuti
 and the next input follows it at once. Each position of a tile is one sweep over the labels of all its lanes.
 """
 
+from bisect import bisect_left, insort
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ import numpy as np
 from fstcore.arrays import Array, ranges, starts_of
 from fstcore.backend import Batch
 from fstcore.jit import inline
+from fstcore_cpu.dense.cost_model import HISTORY_BYTES
 from fstcore_cpu.steps import Sets
 from fstcore_cpu.vectors import prefetch
 from fstcore_cpu.workers import Worker
@@ -43,7 +46,8 @@ def lay_out(batch: Batch, width: int, column_bytes: int, threads: int) -> list[T
     if len(batch) == 1:
         return [single_tile(batch.rows, 0, width)]
     sizes = batch.lengths + 1
-    height = max(_LEAST_HEIGHT if width > 1 else 1, _TILE_BYTES // column_bytes, int(sizes.max()))
+    least = min(_LEAST_HEIGHT, HISTORY_BYTES // column_bytes) if width > 1 else 1
+    height = max(least, _TILE_BYTES // column_bytes, int(sizes.max()))
     count = threads * -(-int(sizes.sum()) // (height * width * threads))
     count = min(count, -(-len(batch) // width) if width == 1 else len(batch))
     first, lane = batch.in_lanes(count * width)
@@ -54,13 +58,37 @@ def lay_out(batch: Batch, width: int, column_bytes: int, threads: int) -> list[T
         heights, by_height = (part.reshape(width, count).T.ravel() for part in (heights, by_height))
     tile, lane = np.divmod(by_height.argsort()[lane], width)
     tops = starts_of(heights[::width])
-    first = first + tops[tile]
-
-    rows, ending = np.full((tops[-1], width), IDLE), np.full((tops[-1], width), -1)
-    rows[first, lane] = START
-    rows[ranges(first + 1, first + sizes), lane.repeat(sizes - 1)] = batch.rows
-    ending[first + sizes - 1, lane] = np.arange(len(batch))
+    rows, ending = _grid(batch, first + tops[tile], lane, width)
     return [Tile(rows[tops[k] : tops[k + 1]], ending[tops[k] : tops[k + 1]]) for k in range(count)]
+
+
+def pack_into(batch: Batch, shapes: list[tuple[int, int]]) -> list[Tile]:
+    """Return tiles of about these heights and widths. Each input, longest first, goes where it fits best."""
+    sizes = (batch.lengths + 1).tolist()
+    heights = [height for height, width in shapes for _ in range(width)]
+    free = sorted((height, lane) for lane, height in enumerate(heights))
+    first, lane = np.empty((2, len(batch)), np.int64)
+    for i in sorted(range(len(batch)), key=lambda i: -sizes[i]):
+        room, chosen = free.pop(min(bisect_left(free, (sizes[i], 0)), len(free) - 1))
+        first[i], lane[i] = heights[chosen] - room, chosen
+        insort(free, (room - sizes[i], chosen))
+
+    rows, ending = _grid(batch, first, lane, len(heights))
+    tiles = []
+    for left, right in pairwise(starts_of([width for _, width in shapes]).tolist()):
+        if height := np.count_nonzero((rows[:, left:right] != IDLE).any(axis=1)):
+            tiles.append(Tile(rows[:height, left:right].copy(), ending[:height, left:right].copy()))
+    return tiles
+
+
+def _grid(batch: Batch, first: Array, lane: Array, width: int) -> Tile:
+    """Return one tile of all the inputs, given the first position and the lane of each."""
+    last = first + batch.lengths
+    rows, ending = np.full((last.max() + 1, width), IDLE), np.full((last.max() + 1, width), -1)
+    rows[first, lane] = START
+    rows[ranges(first + 1, last + 1), lane.repeat(batch.lengths)] = batch.rows
+    ending[last, lane] = np.arange(len(batch))
+    return Tile(rows, ending)
 
 
 def single_tile(steps: Array, number: int, width: int) -> Tile:

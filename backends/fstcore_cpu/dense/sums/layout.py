@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fstcore.arrays import Array, frozen, owners, ranges, stable_order, starts_of
+from fstcore_cpu.dense.graph import Graph
+from fstcore_cpu.dense.tiles import BLOCK
 from fstcore_cpu.steps import Sets, unsigned
-from fstcore_cpu.sweep.graph import Graph
-from fstcore_cpu.sweep.tiles import BLOCK
 
 _SHORT = 4
 

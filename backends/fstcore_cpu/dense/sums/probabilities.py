@@ -9,10 +9,10 @@ from fstcore.arrays import Array, frozen
 from fstcore.backend import Batch, LabelSets
 from fstcore.fst import Fst
 from fstcore.jit import kernel
+from fstcore_cpu.dense.graph import Graph
+from fstcore_cpu.dense.sums.layout import ArcLayout, arc_layout
+from fstcore_cpu.dense.sums.passes import TINY
 from fstcore_cpu.steps import Sets
-from fstcore_cpu.sweep.graph import Graph
-from fstcore_cpu.sweep.layout import ArcLayout, arc_layout
-from fstcore_cpu.sweep.sums.passes import TINY
 from fstcore_cpu.workers import Worker, Workers
 
 #: A machine of more arcs has the probabilities of a label worked out when the label is first read.

@@ -1,0 +1,339 @@
+"""The way back from the bounds: the lattice of all paths that come near an input's best.
+
+The search runs from the last position to the first. For each node (t, q) that it reaches, it keeps
+`rest[t][q]`, the exact cost of the best way from there to the end. It adds the link of an arc p -> q only if
+
+    bound[t - 1][p] + cost(arc) + rest[t][q] <= limit
+
+`bound` is never above the best cost from the start, so the left side is never above the cost of the best
+path through that arc. The lattice therefore has every path that costs at most `limit`, with the machine's
+own costs. If its best path turns out too close to the limit, the search runs again with a higher one.
+
+Best paths, n-best lists and lattices are all read from the result, by the code that serves any lattice.
+That adds costs from the start and breaks ties by the documented rule, as every other search does.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fstcore.arrays import Array, frozen, inverse, stable_order, starts_of
+from fstcore.backend.lattice import EPSILON, FINAL, HANDED, NO_ARC
+from fstcore.jit import inline, kernel, signed
+from fstcore_cpu.dense.viterbi.bounds import Bounds
+from fstcore_cpu.dense.viterbi.layout import Layout
+from fstcore_cpu.dense.viterbi.quantized import QuantizedFst
+from fstcore_cpu.dense.viterbi.swept_arcs import SweptArcs
+from fstcore_cpu.heap import pop_least, push
+from fstcore_cpu.lattices.graph import FIRST, LAST, Lattices, Met, add_link, begin, find_node, keep
+from fstcore_cpu.steps import Sets
+from fstcore_cpu.vectors import highest, is_set
+
+#: An input of a tile, and the lattice that is wanted of it.
+REQUEST = np.dtype(
+    [
+        ("input", "i8"),  # its number in the batch
+        ("lane", "i8"),
+        ("first", "i8"),  # its first position in the tile
+        ("length", "i8"),
+        ("beam", "f8"),  # the lattice must have every path within this of the best
+        ("max_links", "i8"),  # the search is abandoned past this many
+        ("complete_to", "f8"),  # the result: the lattice has every path up to this cost; NaN if abandoned
+    ]
+)
+
+# More than float64 rounding can change a sum of costs, as a share of their size.
+_ROUNDING = 1e-9
+_NO_GROUP = -1
+
+
+class ArcMap(NamedTuple):
+    """The way from a `Layout` back to the machine's own states and arcs."""
+
+    into_starts: Array  # state q is entered by the groups into[into_starts[q]:into_starts[q + 1]]
+    into: Array
+    into_slot: Array  # the slot of each of those, in increasing order
+    epsilon_group: Array  # of each state, or _NO_GROUP
+    first_piece: int  # the group of the first piece
+    num_pieces: Array  # of each group, whose last arcs come from them
+    largest_group: int  # more than the arcs and pieces of any group, its pieces' own arcs included
+    first_arc: Array  # arc k of group g is the machine's arc first_arc[g] + offset[k]
+    offset: Array
+    entry_arc: Array  # with shared columns, this replaces `first_arc` for each entry; otherwise it is empty
+    shift: float
+
+    arc_weights: Array  # of the machine's arcs
+    olabel: Array
+    final_rows: Array
+    final_states: Array
+    final_weights: Array
+    rank: Array  # of each row, in an order in which epsilons only lead forward
+    by_rank: Array
+
+    @classmethod
+    def of(cls, swept: SweptArcs, layout: Layout, epsilon_rank: Array) -> "ArcMap":
+        fst, graph = swept.fst, swept.graph
+        target = layout.target[: layout.num_reading]
+        into = stable_order(target, layout.slot)
+        epsilon_groups = np.arange(len(layout.target) - len(graph.epsilons), len(layout.target))
+        epsilon_group = np.full(fst.num_states, _NO_GROUP)
+        epsilon_group[layout.target[epsilon_groups]] = epsilon_groups
+        from_piece = starts_of(layout.source >= fst.num_states)
+        by_rank = layout.row_of_state[stable_order(epsilon_rank)]
+        return cls(
+            into_starts=starts_of(np.bincount(target, minlength=fst.num_states)),
+            into=into,
+            into_slot=frozen(layout.slot[into]),
+            epsilon_group=epsilon_group,
+            first_piece=layout.num_reading,
+            num_pieces=frozen(np.diff(from_piece[layout.group_starts])),
+            largest_group=2 * int(np.diff(graph.starts).max(initial=0)) + 2,
+            first_arc=graph.starts.view(np.int64)[layout.original_group],
+            offset=layout.offset,
+            entry_arc=fst.groups.starts[: 0 if swept.columns is None else -1],
+            shift=swept.shift,
+            arc_weights=fst.cost,
+            olabel=fst.olabel,
+            final_rows=layout.final_states,
+            final_states=fst.final_states,
+            final_weights=graph.final_weights,
+            rank=inverse(by_rank),
+            by_rank=by_rank,
+        )
+
+
+class SweptTile(NamedTuple):
+    """A tile of inputs, with its bounds and all that they were made from."""
+
+    fst: QuantizedFst
+    arc_map: ArcMap
+    sets: Sets  # over the swept graph's slots, in costs
+    steps: Array  # positions x lanes: the set that each reads
+    bounds: Bounds
+    unit: float
+
+
+class Search(NamedTuple):
+    """One thread's memory for the search of an input."""
+
+    lattice: Met  # a node's cost is its `rest`
+    queue: Array  # a heap of the nodes still to expand, latest first. Item 0 is its size.
+    base: Array  # for each position of the input, the cost that its bounds count from
+    near: Array  # room for the arcs and pieces of a group
+    stop: Array
+
+
+@kernel
+def prune_lattices(tile: SweptTile, given: Sets, requests: Array, search: Search, lattices: Lattices) -> int:
+    """Write the lattice of each request, and return how many there was room for.
+
+    `given` are the inputs' own sets, whose entries the links name.
+    """
+    tally = search.lattice.tally[0]
+    tally.kept_nodes = tally.kept_links = tally.short_of = 0
+    for k in range(len(requests)):
+        _prune(tile, given, requests[k], search, lattices, k)
+        if tally.short_of:
+            return k
+    return len(requests)
+
+
+@inline
+def _prune(tile: SweptTile, given: Sets, request: Any, search: Search, lattices: Lattices, k: int) -> None:
+    """Write the kth lattice, raising the limit until it lies a whole beam above the best path."""
+    lattice, tally = search.lattice, search.lattice.tally[0]
+    used_nodes, used_links = tally.kept_nodes, tally.kept_links
+    lowest, lattices.reached[k] = _lowest_bound(tile, request, search.base)
+    shift = request.length * tile.arc_map.shift
+    # A step rounds off half a unit from its arc and half from its label, on average.
+    width = request.beam + tile.unit * (request.length + 2 * math.sqrt(request.length) + 2)
+    links = 0
+    while True:
+        begin(lattice)
+        request.complete_to = np.inf
+        if lowest < np.inf and _add_links(tile, request, lowest + width, search):
+            request.complete_to = lowest + width + shift - _ROUNDING * (abs(lowest) + width + abs(shift))
+        links += tally.links + 1
+        if links > request.max_links or is_set(search.stop):
+            begin(lattice)
+            request.complete_to, tally.short_of = np.nan, 0
+        if not tally.short_of:
+            keep(lattice, given, lattices, k)
+        needed = lattices.costs[k] + request.beam
+        if tally.short_of or not needed > request.complete_to:
+            return
+        width += min(1.001 * (needed - request.complete_to) + tile.unit, 1.5 * width + 1)
+        tally.kept_nodes, tally.kept_links = used_nodes, used_links
+
+
+@inline
+def _lowest_bound(tile: SweptTile, request: Any, base: Array) -> tuple[float, int]:
+    """Return the bound on an input's best cost, and how many steps some path reads. Fill in `base`."""
+    least, arc_map = tile.bounds.least[request.first :, request.lane], tile.arc_map
+    base[0] = 0.0
+    for t in range(1, request.length + 1):
+        if least[t] == highest(tile.fst.weight):
+            return np.inf, t - 1
+        base[t] = base[t - 1] + least[t - 1] * tile.unit
+    lowest = np.inf
+    for k in range(len(arc_map.final_rows)):
+        lowest = min(lowest, _bound_at_end(tile, request, k))
+    return base[request.length] + lowest, request.length
+
+
+@inline
+def _add_links(tile: SweptTile, request: Any, limit: float, search: Search) -> bool:
+    """Add every link that may lie on a path within `limit`. Tell whether any other was left out."""
+    arc_map, lattice, queue, tally = tile.arc_map, search.lattice, search.queue, search.lattice.tally[0]
+    queue[0], pruned = 0, False
+    for k in range(len(arc_map.final_rows)):
+        row, rest = arc_map.final_rows[k], arc_map.final_weights[k]
+        through = search.base[request.length] + _bound_at_end(tile, request, k)
+        if through <= limit:
+            node = _find_or_add_node(arc_map, search, request.length, signed(row), rest)
+            add_link(lattice, node, LAST, rest, FINAL - arc_map.final_states[k], HANDED, 0)
+        elif through < np.inf:
+            pruned = True
+
+    # Nodes are expanded latest first, so a node's `rest` is complete when its turn comes.
+    while queue[0] and not tally.short_of and tally.links <= request.max_links and not is_set(search.stop):
+        key = -pop_least(queue, queue[0])
+        queue[0] -= 1
+        t, state = key >> 32, arc_map.by_rank[key & 0xFFFFFFFF]
+        node = _find_or_add_node(arc_map, search, t, state, np.inf)
+        if t == 0 and state == tile.fst.start:
+            add_link(lattice, FIRST, node, 0.0, NO_ARC, HANDED, 0)
+        if arc_map.epsilon_group[state] != _NO_GROUP:
+            pruned |= _expand_group(tile, request, limit, search, node, arc_map.epsilon_group[state], EPSILON)
+        if t == 0:
+            continue
+
+        # Match the slots that enter the state with those of the step. Both are in increasing order.
+        step = tile.steps[request.first + t, request.lane]
+        entry, last_entry = tile.sets.starts[step], tile.sets.starts[step + 1]
+        at, last = arc_map.into_starts[state], arc_map.into_starts[state + 1]
+        while at < last and entry < last_entry:
+            if arc_map.into_slot[at] < tile.sets.slot[entry]:
+                at = _first_at_least(arc_map.into_slot, at + 1, last, tile.sets.slot[entry])
+            elif arc_map.into_slot[at] > tile.sets.slot[entry]:
+                entry = _first_at_least(tile.sets.slot, entry + 1, last_entry, arc_map.into_slot[at])
+            else:
+                pruned |= _expand_group(tile, request, limit, search, node, arc_map.into[at], entry)
+                at += 1
+    return pruned
+
+
+@inline
+def _expand_group(
+    tile: SweptTile, request: Any, limit: float, search: Search, node: int, group: int, entry: int
+) -> bool:
+    """Add the links of a group's arcs into a node. Tell whether any that has a path was left out."""
+    fst, arc_map = tile.fst, tile.arc_map
+    t, rest = signed(search.lattice.nodes[node].position), search.lattice.nodes[node].cost
+    # `entry_weight` is what the sweep added to each arc, and `extra` what a path pays beyond its arc.
+    before, first_arc, entry_weight, extra, given_entry = t, arc_map.first_arc[group], 0.0, 0.0, entry
+    if entry != EPSILON:
+        before, entry_weight = t - 1, tile.sets.weight[entry]
+        extra = entry_weight - arc_map.shift
+        if len(arc_map.entry_arc):  # the input is a plain string, whose step has one entry, at no cost
+            first_arc, extra = arc_map.entry_arc[entry], -arc_map.shift
+            given_entry = tile.steps[request.first + t, request.lane]
+    if entry_weight == np.inf:
+        return False
+
+    never, room = highest(fst.weight), limit - rest - search.base[before]
+    room_in_units = signed(min(max((room - entry_weight) / tile.unit, -1.0), never - 1))
+    count, pruned = _arcs_within(tile, request, t, before, group, room_in_units, search.near)
+    for k in search.near[:count]:
+        arc, state = first_arc + arc_map.offset[k], fst.source[k]
+        weight = np.float64(arc_map.arc_weights[arc])
+        if _bound(tile, request, before, state) * tile.unit + weight + extra > room:
+            pruned = True
+            continue
+        source = _find_or_add_node(arc_map, search, before, signed(state), rest + weight + extra)
+        add_link(search.lattice, source, node, weight, arc, given_entry, arc_map.olabel[arc])
+    return pruned
+
+
+@inline
+def _arcs_within(
+    tile: SweptTile, request: Any, t: int, before: int, group: int, room: int, near: Array
+) -> tuple[int, bool]:
+    """List in `near` the arcs of a group whose bound, in units, is at most `room`.
+
+    Return how many there are, and whether any other has a path. Each bound is far from the cache, and these
+    loops are kept short so that the processor fetches many at a time.
+    """
+    fst, bounds, never = tile.fst, tile.bounds, highest(tile.fst.weight)
+    lane, pruned = np.uint64(request.lane), False
+    first, end = np.uint64(fst.group_starts[group]), np.uint64(fst.group_starts[group + 1])
+    last = end - np.uint64(tile.arc_map.num_pieces[group])
+
+    # The pieces that may hold such an arc wait at the end of `near`, from `waiting` on.
+    column, waiting = bounds.values[request.first + t], len(near)
+    for k in range(last, end):
+        if column[fst.source[k], lane] <= room:
+            waiting -= 1
+            near[waiting] = tile.arc_map.first_piece + fst.source[k] - fst.num_states
+        elif column[fst.source[k], lane] < never:
+            pruned = True
+
+    # Take the group's own arcs, and then those of each such piece.
+    column, written, count = bounds.values[request.first + before], bounds.written[request.first + before], 0
+    while True:
+        for k in range(first, last):
+            if written[fst.source[k]]:
+                bound = signed(column[fst.source[k], lane]) + signed(fst.weight[k])
+                if bound <= room:
+                    near[count] = k
+                    count += 1
+                elif bound < never:
+                    pruned = True
+        if waiting == len(near):
+            return count, pruned
+        first, last = (
+            np.uint64(fst.group_starts[near[waiting]]),
+            np.uint64(fst.group_starts[near[waiting] + 1]),
+        )
+        waiting += 1
+
+
+@inline
+def _find_or_add_node(arc_map: ArcMap, search: Search, t: int, state: int, rest: float) -> int:
+    """Return the node of a state at position t, and lower its `rest` to this. A new node is queued."""
+    lattice, spare = search.lattice, search.lattice.tally[0].nodes
+    lattice.keys[spare, 0] = state
+    node = find_node(lattice, t)
+    if node == spare:
+        push(search.queue, search.queue[0], -(t << 32 | arc_map.rank[state]))
+        search.queue[0] += 1
+    lattice.nodes[node].cost = min(lattice.nodes[node].cost, rest)
+    return node
+
+
+@inline
+def _bound(tile: SweptTile, request: Any, t: int, state: Any) -> int:
+    """Return a state's bound at position t of an input, in units from that position's base."""
+    position, lane = np.uint64(request.first + t), np.uint64(request.lane)
+    bound = signed(tile.bounds.values[position, state, lane])
+    return bound if tile.bounds.written[position, state] else highest(tile.fst.weight)
+
+
+@inline
+def _bound_at_end(tile: SweptTile, request: Any, k: int) -> float:
+    """Return the bound of the kth final state, with its final weight, from the last position's base."""
+    bound = _bound(tile, request, request.length, tile.arc_map.final_rows[k])
+    return bound * tile.unit + tile.arc_map.final_weights[k] if bound < highest(tile.fst.weight) else np.inf
+
+
+@inline
+def _first_at_least(values: Array, low: int, high: int, wanted: Any) -> int:
+    """Return the first place in low:high whose value is at least `wanted`, or `high`. The values increase."""
+    while low < high:
+        middle = (low + high) >> 1
+        if values[np.uint64(middle)] < wanted:
+            low = middle + 1
+        else:
+            high = middle
+    return low

@@ -1,0 +1,132 @@
+"""Sweeping a batch for bounds, a tile to a thread, and keeping what the next batch can use again."""
+
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from fstcore.arrays import Array
+from fstcore.backend import Batch, LabelSets
+from fstcore_cpu.dense.cost_model import HISTORY_BYTES
+from fstcore_cpu.dense.tiles import Tile
+from fstcore_cpu.dense.viterbi.bounds import Bounds
+from fstcore_cpu.dense.viterbi.lanes import Schedule, sweep_lanes
+from fstcore_cpu.dense.viterbi.layout import Layout, layout_for_lanes, layout_for_one_input
+from fstcore_cpu.dense.viterbi.one_input import GroupsBySlot, sweep_one_input
+from fstcore_cpu.dense.viterbi.prune_lattice import ArcMap, SweptTile
+from fstcore_cpu.dense.viterbi.quantized import QuantizedFst, choose_unit, quantize_fst
+from fstcore_cpu.dense.viterbi.schedule import Part
+from fstcore_cpu.dense.viterbi.swept_arcs import SweptArcs
+from fstcore_cpu.dense.viterbi.traceback import Traceback
+from fstcore_cpu.steps import Sets
+from fstcore_cpu.workers import Worker, Workers
+
+Result = TypeVar("Result")
+Lookup = TypeVar("Lookup")
+
+
+class Quantized(NamedTuple, Generic[Lookup]):
+    """A machine and one table of label sets, in one type of integer."""
+
+    unit: float
+    fst: QuantizedFst
+    sets: Sets  # in costs, for the search back
+    lookup: Lookup  # the sets in the form that the sweep reads
+
+
+class Sweeper(Generic[Lookup]):
+    """A layout of some arcs, with integer weights and the way back to the machine. Subclasses sweep it."""
+
+    def __init__(self, swept: SweptArcs, layout: Layout, epsilon_rank: Array) -> None:
+        self.swept, self.layout = swept, layout
+        self._arc_map = ArcMap.of(swept, layout, epsilon_rank)
+        self._fsts: dict[tuple[float, Any], QuantizedFst] = {}
+        self._quantized: WeakKeyDictionary[LabelSets, dict[Any, Quantized[Lookup]]] = WeakKeyDictionary()
+
+    def column_bytes(self, width: int, dtype: Any) -> int:
+        return Bounds.size(1, self.layout.num_rows, width, dtype)
+
+    def max_positions(self, width: int, dtype: Any) -> int:
+        """Return the height of the tallest tile whose history a thread may keep."""
+        return HISTORY_BYTES // self.column_bytes(width, dtype)
+
+    def traceback(
+        self, worker: Worker, quantized: Quantized[Lookup], batch: Batch, tile: Tile, bounds: Bounds
+    ) -> Traceback:
+        swept = SweptTile(quantized.fst, self._arc_map, quantized.sets, tile.rows, bounds, quantized.unit)
+        return Traceback(worker, swept, batch, tile.ending)
+
+    def quantized(self, given: LabelSets, dtype: Any) -> Quantized[Lookup]:
+        known = self._quantized.setdefault(given, {})
+        if dtype not in known:
+            sets = self.swept.sets(given)
+            unit = choose_unit(self.swept.graph.weight, sets.weight, dtype)
+            if (unit, dtype) not in self._fsts:
+                self._fsts[unit, dtype] = quantize_fst(self.layout, unit, dtype)
+            known[dtype] = Quantized(unit, self._fsts[unit, dtype], sets, self.lookup(sets, unit, dtype))
+        return known[dtype]
+
+    def lookup(self, sets: Sets, unit: float, dtype: Any) -> Lookup:
+        """Return the sets in the form that the sweep reads."""
+        raise NotImplementedError
+
+
+class TileSweeper(Sweeper[Lookup]):
+    """A sweeper that gives each tile whole to one thread."""
+
+    def map_tiles(
+        self,
+        batch: Batch,
+        tiles: list[Tile],
+        dtype: Any,
+        workers: Workers,
+        work: float,
+        read: Callable[[Traceback], list[Result]],
+    ) -> list[Result]:
+        """Sweep the tiles of a batch, and return all that `read` makes of them."""
+        quantized, results = self.quantized(batch.sets, dtype), list[Result]()
+
+        def decode(worker: Worker, tile: Tile) -> None:
+            shape = len(tile.rows), self.layout.num_rows, tile.rows.shape[1]
+            bounds = Bounds.within(
+                worker.array("values", Bounds.size(*shape, dtype), np.uint8), *shape, dtype
+            )
+            self.sweep(worker, quantized, tile.rows, bounds)
+            if not worker.stop[0]:
+                results.extend(read(self.traceback(worker, quantized, batch, tile, bounds)))
+
+        workers.run(decode, tiles, work)
+        return results
+
+    def sweep(self, worker: Worker, quantized: Quantized[Lookup], steps: Array, bounds: Bounds) -> None:
+        """Fill `bounds` for a tile's steps."""
+        raise NotImplementedError
+
+
+class LaneSweeper(TileSweeper[Schedule]):
+    def __init__(self, swept: SweptArcs, epsilon_rank: Array) -> None:
+        states = swept.fst.num_states
+        super().__init__(
+            swept, layout_for_lanes(swept.graph, swept.order, np.array([0, states])), epsilon_rank
+        )
+        self._part = Part(self.layout, range(states))
+
+    def lookup(self, sets: Sets, unit: float, dtype: Any) -> Schedule:
+        return self._part.schedule(sets, unit, dtype)
+
+    def sweep(self, worker: Worker, quantized: Quantized[Schedule], steps: Array, bounds: Bounds) -> None:
+        working = worker.array("working columns", (2, *bounds.values.shape[1:]), bounds.values.dtype)
+        scratch = self._part.scratch(working, bounds.values)
+        sweep_lanes(quantized.fst, quantized.lookup, steps, bounds, scratch, worker.stop)
+
+
+class OneInputSweeper(TileSweeper[GroupsBySlot]):
+    def __init__(self, swept: SweptArcs, epsilon_rank: Array) -> None:
+        super().__init__(swept, layout_for_one_input(swept.graph, swept.order), epsilon_rank)
+
+    def lookup(self, sets: Sets, unit: float, dtype: Any) -> GroupsBySlot:
+        return GroupsBySlot.of(self.layout, sets, unit, dtype)
+
+    def sweep(self, worker: Worker, quantized: Quantized[GroupsBySlot], steps: Array, bounds: Bounds) -> None:
+        sweep_one_input(quantized.fst, quantized.lookup, steps, bounds, worker.stop)
