@@ -5,12 +5,19 @@ import pytest
 
 from fstcore import Decoder, Emissions, Fst
 from fstcore.testing import Conformance
-from fstcore.testing.machines import LABELS, from_rows, random_machine
+from fstcore.testing.machines import LABELS, from_rows, random_machine, random_strings
+from fstcore_cpu.dense import sums
+from fstcore_cpu.dense.cost_model import CostModel
 from fstcore_cpu.dense.sums import ScaledForwardBackward
+from tests.models import SOURCE_WORDS, random_bigram
 
 
 @pytest.mark.parametrize(("epsilons", "one_label_a_state"), [(0, False), (10, False), (0, True)])
-def test_frames_in_lanes(epsilons, one_label_a_state):
+@pytest.mark.parametrize(("width", "groups_a_state"), [(8, 8), (16, 8), (8, 0)])
+def test_frames_in_lanes(monkeypatch, epsilons, one_label_a_state, width, groups_a_state):
+    """With no groups allowed a state, backward and counts go by slot and not by source."""
+    monkeypatch.setattr(CostModel, "best_width", lambda *_: (width, True))
+    monkeypatch.setattr("fstcore_cpu.dense.sums._GROUPS_A_STATE", groups_a_state)
     rng = np.random.default_rng(0)
     fst = random_machine(rng, states=30, arcs=400, epsilons=epsilons, lowest=0)
     if one_label_a_state:
@@ -21,7 +28,21 @@ def test_frames_in_lanes(epsilons, one_label_a_state):
     inputs = [Emissions(rng.normal(size=(length, LABELS))) for length in rng.integers(30, size=20)]
     fast, serial = Decoder(fst, search="sweep", lanes=True), Decoder(fst, "serial")
     Conformance().close(np.concatenate(fast.posteriors(inputs)), np.concatenate(serial.posteriors(inputs)))
+    expected, counts = serial.expected_counts(inputs), fast.expected_counts(inputs)
+    for costs in fast.forward(inputs), fast.backward(inputs), counts.costs:
+        Conformance().close(costs, expected.costs)
+    Conformance().close(counts.arcs, expected.arcs)
+    Conformance().close(counts.finals, expected.finals)
+    monkeypatch.undo()
     Conformance().agrees_with_serial(fast, serial, inputs)
+
+
+def test_counts_go_by_source_through_a_bigram_model(monkeypatch):
+    rng, kernel, calls = np.random.default_rng(0), sums.count_by_source, []
+    monkeypatch.setattr(sums, "count_by_source", lambda *given: calls.append(None) or kernel(*given))
+    fst, inputs = random_bigram(rng), random_strings(rng, 30, 6, SOURCE_WORDS)
+    Conformance().agrees_with_serial(Decoder(fst, search="sweep", lanes=True), Decoder(fst, "serial"), inputs)
+    assert calls
 
 
 @pytest.mark.parametrize(("inputs", "passes"), [([1] * 60, 1), ([1] * 60 + [2], 2), ([1] * 60 + [3] * 40, 2)])

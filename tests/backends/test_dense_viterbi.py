@@ -233,7 +233,7 @@ print(lane_widths(np.uint16, 100), lane_widths(np.uint16, 10**5))
 fst, inputs = random_bigram(np.random.default_rng(0)), [[1, 2, 1, k % 9 + 1] for k in range(200)]
 if sys.argv[1] == "compile":  # this processor may be unable to run any kernel
     kernel, sweeper.sweep_lanes = sweeper.sweep_lanes, compile_only
-    quantized._sort_entries = quantized._quantize_costs = lambda *_: None
+    quantized._copy_entries = quantized._sort_entries = quantized._quantize_costs = lambda *_: None
 paths = Decoder(fst, threads=1, search="sweep", lanes=True).viterbi(inputs)
 print(paths == Decoder(fst, "serial").viterbi(inputs))
 """

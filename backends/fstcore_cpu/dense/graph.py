@@ -24,7 +24,7 @@ class Graph(NamedTuple):
     start: int
     final_states: Array
     final_weights: Array
-    slot: Array = unsigned(np.zeros(0))  # of each group, if they are not in order of slot
+    slot: Array = unsigned(np.zeros(0))  # of each group, if they stand by target and not by slot
 
 
 def can_sweep(fst: Fst, epsilons: Epsilons) -> bool:

@@ -79,7 +79,7 @@ class SplitLanes(Sweeper[list[Schedule]]):
 
         # Deal the states out by their work. Each owner's stand together, and otherwise keep their order.
         graph, order = swept.graph, swept.order
-        team.check_same("model", zlib.crc32(order.states))  # each rank's file brings its own order
+        team.check_same("model", zlib.crc32(order.states.data))  # each rank's file brings its own order
         work = np.bincount(graph.target, np.diff(graph.starts), swept.fst.num_states) + _STATE_ARCS
         _, owner = dealt_out(work[order.states].astype(np.int64), self._num_owners)
         states = order.states[stable_order(owner)]

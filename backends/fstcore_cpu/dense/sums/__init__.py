@@ -1,7 +1,8 @@
-"""Running the rescaled passes, and accepting only the totals that they can vouch for."""
+"""Running the rescaled passes, and accepting only the totals that are known to be exact."""
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,32 +12,44 @@ from fstcore.fst import Fst
 from fstcore_cpu.dense.cost_model import HISTORY_BYTES, CostModel
 from fstcore_cpu.dense.graph import Graph
 from fstcore_cpu.dense.sums import passes
-from fstcore_cpu.dense.sums.counts import Counts, count, count_by_source
+from fstcore_cpu.dense.sums.by_source import backward_by_source, count_by_source
+from fstcore_cpu.dense.sums.counts import Counts, count
+from fstcore_cpu.dense.sums.layout import ArcLayout
 from fstcore_cpu.dense.sums.passes import LANE_ROWS, TINY, Pass, Results
 from fstcore_cpu.dense.sums.probabilities import ALL_AT_ONCE, Probabilities
 from fstcore_cpu.dense.tiles import BLOCK, Tile, blank_block, lay_out
 from fstcore_cpu.steps import Sets
 from fstcore_cpu.workers import Worker, Workers
 
-_AGREEMENT = 1e-11
+_AGREEMENT = 1e-11  # between the upper and the lower bound on a cost
+# Float64 lanes that fill a cache line. Frames take twice as many, in a machine of at most so many states.
+_LANES, _WIDE_STATES = 8, 4096
+# With more groups than this, their rows would be further from the cache than the states' are.
+_GROUPS_A_STATE = 8
 
 #: Given a pass's results and some of its inputs, returns those whose totals stand.
 Judge = Callable[[Results, Array], Array]
 
 
-class ScaledForwardBackward:
-    """Totals and counts by sweeping. An input that it cannot vouch for gets NaN, and adds no counts."""
+class _Choice(NamedTuple):
+    width: int
+    layout: ArcLayout | None  # or else the machine's own order
+    by_source: bool
 
-    def __init__(self, fst: Fst, graph: Graph, workers: Workers, work: CostModel) -> None:
-        self.fst, self.graph, self.workers, self.work = fst, graph, workers, work
+
+class ScaledForwardBackward:
+    """Totals and counts by sweeping. An input whose total may be inexact gets NaN, and adds no counts."""
+
+    def __init__(self, fst: Fst, graph: Graph, workers: Workers, cost_model: CostModel) -> None:
+        self.fst, self._graph, self._workers, self._cost_model = fst, graph, workers, cost_model
 
     @cached_property
     def _upper(self) -> Probabilities:
-        return Probabilities(self.fst, self.graph, TINY, self.workers)
+        return Probabilities(self.fst, self._graph, TINY, self._workers)
 
     @cached_property
     def _lower(self) -> Probabilities:
-        return Probabilities(self.fst, self.graph, 0.0, self.workers)
+        return Probabilities(self.fst, self._graph, 0.0, self._workers)
 
     def totals(self, batch: Batch, backward: bool = False, sums: CountSums | None = None) -> Totals:
         batch = batch.reversed() if backward else batch
@@ -73,23 +86,15 @@ class ScaledForwardBackward:
     ) -> Results:
         """Make one pass over the batch, and count the inputs that the judge accepts."""
         results, states = blank_results(len(batch)), self.fst.num_states
-        work = float(self.work.of_inputs(batch).sum())
-        threads = self.workers.count_for(work)
-        longest = 0 if sums is None else int(batch.lengths.max()) + 1
-        fits = longest * states * passes.LANES * 8 <= HISTORY_BYTES
-        width, pays = self.work.best_width(batch, work, self.graph, (passes.LANES,), 8, threads)
-        width = width if fits and pays else 1
-        layout, added = None, sums
+        work = float(self._cost_model.of_inputs(batch).sum())
+        width, layout, by_source = self._choose(model, batch, work, backward, counts=sums is not None)
+        graph, added = model.graph if layout is None else layout.graph, sums
         own_entry: Array | slice = slice(None)
-        if width > 1 and self.fst.num_arcs <= ALL_AT_ONCE:
-            if batch.sets.alike and len(self.fst.labels) <= BLOCK:
-                layout = model.for_frames
-            else:
-                layout, (sets, own_entry) = model.layout, model.layout_sets(batch.sets)
+        if layout is not None:
+            if layout.new_slot is not None:
+                sets, own_entry = model.layout_sets(batch.sets)
             added = None if sums is None else sums.zeros_like()
-        graph = model.graph if layout is None else layout.graph
-        by_source = None if layout is None or sums is None else layout.by_source
-        of_arcs = sums is not None and sums.of_arcs
+        arcs = layout.by_source[0] if layout is not None and by_source else None
 
         def sweep(worker: Worker, tile: Tile) -> None:
             height = len(tile.rows)
@@ -101,24 +106,62 @@ class ScaledForwardBackward:
             scales = worker.array("scales", (height, width), np.float64)
             run = Pass(values, scales, np.ones((LANE_ROWS, width)), model.floor, model.gain)
             block = blank_block(worker, width, np.float64, 0.0)
-            kernel = passes.backward if backward else passes.forward
-            kernel(graph, sets, tile, run, results, block, worker.stop)
-            if worker.sums is not None:
-                inputs = tile.ending[tile.ending >= 0]
-                results.mass[inputs[~judge(results, inputs)]] = 0.0
-                if results.mass[inputs].any():
-                    scratch = worker.array("beta", (2, states, width), float), np.empty_like(block.weights)
-                    arcs = worker.sums.arcs[: None if of_arcs or by_source else 0]
-                    counts = Counts(arcs, worker.sums.finals, worker.sums.entries, *scratch)
-                    rest = sets, tile, run, results.mass, counts, block, worker.stop
-                    count(graph, *rest) if by_source is None else count_by_source(graph, by_source, *rest)
+            leaving = worker.array("leaving", (len(graph.target) if by_source else 0, width), np.float64)
+            if not backward:
+                passes.forward(graph, sets, tile, run, results, block, worker.stop)
+            elif arcs is None:
+                passes.backward(graph, sets, tile, run, results, block, worker.stop)
+            else:
+                backward_by_source(graph, arcs, leaving, sets, tile, run, results, block, worker.stop)
+            if sums is None or worker.sums is None:
+                return
 
-        self.workers.run(sweep, lay_out(batch, width, states * width * 8, threads), work, added)
+            inputs = tile.ending[tile.ending >= 0]
+            results.mass[inputs[~judge(results, inputs)]] = 0.0
+            if not results.mass[inputs].any():
+                return
+            counts = Counts(
+                arcs=worker.sums.arcs if sums.of_arcs else np.zeros(0),
+                finals=worker.sums.finals,
+                entries=worker.sums.entries,
+                beta=worker.array("beta", (2, states, width), np.float64),
+                of_slot=np.empty_like(block.weights),
+            )
+            if arcs is None:
+                count(graph, sets, tile, run, results.mass, counts, block, worker.stop)
+            else:
+                count_by_source(
+                    graph, arcs, leaving, sets, tile, run, results.mass, counts, block, worker.stop
+                )
+
+        tiles = lay_out(batch, width, states * width * 8, self._workers.count_for(work))
+        self._workers.run(sweep, tiles, work, added)
         if sums is not None and added is not None and layout is not None:
-            sums.arcs[(by_source or layout).own_arc] += added.arcs * (by_source.weight if by_source else 1)
+            if arcs is not None:
+                added.arcs[self.fst.num_epsilons :] *= arcs.weight[self.fst.num_epsilons :]
+            sums.arcs[layout.own_arc if arcs is None else layout.by_source[1]] += added.arcs
             sums.finals[self.fst.final_states] += added.finals[graph.final_states]
             sums.entries[own_entry] += added.entries
         return results
+
+    def _choose(
+        self, model: Probabilities, batch: Batch, work: float, backward: bool, counts: bool
+    ) -> _Choice:
+        fst, threads = self.fst, self._workers.count_for(work)
+        goes_back, is_small = backward or counts, fst.num_arcs <= ALL_AT_ONCE
+        by_target = is_small and batch.sets.alike and len(fst.labels) <= BLOCK
+        if goes_back:
+            by_target &= len(self._graph.target) <= _GROUPS_A_STATE * fst.num_states
+        lane_history = (int(batch.lengths.max()) + 1) * fst.num_states * 8 if counts else 0
+        offered = [_LANES, 2 * _LANES] if by_target and fst.num_states <= _WIDE_STATES else [_LANES]
+        if not (widths := tuple(width for width in offered if width * lane_history <= HISTORY_BYTES)):
+            return _Choice(1, None, False)
+        width, pays = self._cost_model.best_width(batch, work, self._graph, widths, 8, threads)
+        if not pays or not is_small:
+            return _Choice(width if pays else 1, None, False)
+        if by_target:
+            return _Choice(width, model.for_frames, goes_back)
+        return _Choice(width, model.layout, counts and model.layout.one_group_a_state)
 
 
 def blank_results(size: int) -> Results:

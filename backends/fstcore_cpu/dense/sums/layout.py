@@ -1,8 +1,7 @@
-"""A graph renumbered for lanes.
+"""A graph renumbered for sums in lanes.
 
-Slots stand by falling size, so that the processor can predict how long each loop is. States stand in the
-order in which a sweep writes them, which also puts the busiest together in the cache, and a group
-reads them in that order.
+States stand in the order in which a step writes them, and each group reads its sources in that order. Groups
+of similar size stand together, so that the processor can predict how long each loop is.
 """
 
 from dataclasses import dataclass
@@ -11,21 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstcore.arrays import Array, frozen, owners, ranges, stable_order, starts_of
+from fstcore.arrays import Array, frozen, inverse, owners, ranges, stable_order, starts_of
 from fstcore_cpu.dense.graph import Graph
 from fstcore_cpu.dense.tiles import BLOCK
 from fstcore_cpu.steps import Sets, unsigned
 
-_SHORT = 4
+# States are sorted by degree only among this many neighbours, which then still share what is in the cache.
+_NEIGHBOURS = 64
 
 
 class ArcsBySource(NamedTuple):
-    """The arcs by source, of a graph without epsilons in which only one group enters each state."""
+    """The arcs that read a label, by source. The first numbers are left to the epsilon arcs."""
 
-    starts: Array
-    target: Array
+    starts: Array  # state p has the arcs starts[p]:starts[p + 1]
+    group: Array  # of each arc
     weight: Array
-    own_arc: Array
+    one_group_a_state: bool  # whether no state is entered by two groups, or by an epsilon
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,20 +34,27 @@ class ArcLayout:
 
     graph: Graph
     num_states: int
-    own_group: Array  # of each group
-    own_arc: Array
-    new_state: Array  # of each state of the original graph
-    new_slot: Array | None  # of each slot of the original graph, unless they are the same
+    own_arc: Array  # the machine's number of each arc
+    new_slot: Array | None  # of each slot of the machine, unless they are the same
 
     @cached_property
-    def by_source(self) -> ArcsBySource | None:
-        graph = self.graph
-        if len(graph.epsilons) or np.bincount(graph.target).max(initial=0) > 1:
-            return None
-        order = stable_order(graph.source)
-        starts = starts_of(np.bincount(graph.source, minlength=self.num_states))
-        target = graph.target.repeat(np.diff(graph.starts).astype(np.int64))[order].astype(graph.source.dtype)
-        return ArcsBySource(starts.view(np.uint64), target, graph.weight[order], self.own_arc[order])
+    def one_group_a_state(self) -> bool:
+        return not len(self.graph.epsilons) and bool(np.bincount(self.graph.target).max(initial=0) <= 1)
+
+    @cached_property
+    def by_source(self) -> tuple[ArcsBySource, Array]:
+        """The arcs by source, and the machine's number of each."""
+        graph, starts = self.graph, self.graph.starts.view(np.int64)
+        first = int(starts[len(graph.epsilons)])
+        degree = np.bincount(graph.source[first:], minlength=self.num_states)
+        arcs = np.append(np.arange(first), first + stable_order(graph.source[first:]))
+        by_source = ArcsBySource(
+            frozen(first + starts_of(degree), np.uint64),
+            frozen(owners(starts)[arcs], _index_type(len(graph.target))),
+            frozen(graph.weight[arcs]),
+            self.one_group_a_state,
+        )
+        return by_source, self.own_arc[arcs]
 
     def sets(self, sets: Sets) -> tuple[Sets, Array | slice]:
         """Return the sets over the new slots, and the original entry of each entry."""
@@ -58,41 +65,54 @@ class ArcLayout:
         return Sets(sets.starts, unsigned(slot[order]), frozen(sets.weight[order])), order
 
 
-def arc_layout(graph: Graph, num_states: int, by_source: bool = False) -> ArcLayout:
-    """`by_source` is for inputs that read every slot at each step, and needs at most BLOCK slots.
-
-    Groups then stand in order of their first source, so that those which read the same states are together.
-    """
-    starts, of_slot = graph.starts.view(np.int64), graph.of_slot
-    sizes = np.diff(starts[of_slot])
-    slots = np.arange(len(sizes))
+def layout_by_slot(graph: Graph, num_states: int) -> ArcLayout:
+    """Return the layout for steps that read some of the slots. Those stand by falling size."""
+    of_slot = graph.of_slot
+    sizes = np.diff(graph.starts.view(np.int64)[of_slot])
+    slots, new_slot = np.arange(len(sizes)), None
     if len(slots) > BLOCK:  # fewer are not worth sorting the inputs' entries for
         slots = stable_order(np.where(of_slot[:-1] < len(graph.epsilons), 0, sizes.max() + 1 - sizes))
+        new_slot = inverse(slots)
     groups = ranges(of_slot[slots], of_slot[slots + 1])
-    if by_source:
-        kind = np.where(groups < len(graph.epsilons), 0, 1 + (np.diff(starts) <= _SHORT))
-        groups = stable_order(kind, (kind > 0) * graph.source[starts[:-1]].astype(np.int64))
-        graph = graph._replace(slot=unsigned(owners(of_slot)[groups]))
-    arcs = ranges(starts[groups], starts[groups + 1])
-    written = np.full(num_states, len(groups))
-    np.minimum.at(
-        written, graph.target[groups][len(graph.epsilons) :], np.arange(len(graph.epsilons), len(groups))
-    )
-    state = stable_order(stable_order(written))
-    new_starts = starts_of(np.diff(starts)[groups])
-    arcs = arcs[stable_order(owners(new_starts), state[graph.source[arcs]])]
     of_slot = frozen(starts_of(np.diff(of_slot)[slots]))
-    layout = graph._replace(
-        source=frozen(state[graph.source[arcs]], np.uint16 if num_states <= 1 << 16 else np.uint32),
+    graph = graph._replace(of_slot=of_slot, first=of_slot[:-1], last=of_slot[1:])
+    return _renumbered(graph, num_states, groups, new_slot)
+
+
+def layout_by_target(graph: Graph, num_states: int) -> ArcLayout:
+    """Return the layout for steps that read every slot, as frames of emissions do.
+
+    The groups of a state stand together. States that read the same sources are neighbours, as far as the
+    first source of each one's largest group tells. The graph must have at most BLOCK slots.
+    """
+    num_epsilons, starts = len(graph.epsilons), graph.starts.view(np.int64)
+    target, sizes = graph.target[num_epsilons:], np.diff(starts)[num_epsilons:]
+    main_source, by_size = np.zeros(num_states, np.int64), stable_order(sizes)
+    main_source[target[by_size]] = graph.source[starts[num_epsilons + by_size]]
+    degree = np.bincount(target, sizes, num_states).astype(np.int64)
+    states = stable_order(inverse(stable_order(main_source)) // _NEIGHBOURS, degree.max() - degree)
+    groups = np.append(np.arange(num_epsilons), num_epsilons + stable_order(inverse(states)[target], sizes))
+    return _renumbered(graph._replace(slot=unsigned(owners(graph.of_slot)[groups])), num_states, groups, None)
+
+
+def _renumbered(graph: Graph, num_states: int, groups: Array, new_slot: Array | None) -> ArcLayout:
+    """Put the groups in this order. States that no label enters come last."""
+    starts, num_epsilons = graph.starts.view(np.int64), len(graph.epsilons)
+    first_written = np.full(num_states, len(groups))
+    np.minimum.at(first_written, graph.target[groups[num_epsilons:]], np.arange(num_epsilons, len(groups)))
+    state = inverse(stable_order(first_written))
+    new_starts, arcs = starts_of(np.diff(starts)[groups]), ranges(starts[groups], starts[groups + 1])
+    arcs = arcs[stable_order(owners(new_starts), state[graph.source[arcs]])]
+    renumbered = graph._replace(
+        source=frozen(state[graph.source[arcs]], _index_type(num_states)),
         weight=frozen(graph.weight[arcs]),
         starts=frozen(new_starts, np.uint64),
         target=unsigned(state[graph.target[groups]]),
-        of_slot=of_slot,
-        first=of_slot[:-1],
-        last=of_slot[1:],
         start=int(state[graph.start]),
         final_states=unsigned(state[graph.final_states]),
     )
-    return ArcLayout(
-        layout, num_states, groups, arcs, state, stable_order(slots) if len(slots) > BLOCK else None
-    )
+    return ArcLayout(renumbered, num_states, arcs, new_slot)
+
+
+def _index_type(size: int) -> type:
+    return np.uint16 if size <= 1 << 16 else np.uint32

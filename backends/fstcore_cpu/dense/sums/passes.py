@@ -1,13 +1,17 @@
-"""Forward and backward in rescaled probabilities (Algorithm 2), in float64 lanes.
+"""Forward and backward in rescaled probabilities (the paper's Algorithm 2), in float64 lanes:
+
+    alpha[t][q] = scale[t] x sum over arcs p -> q of alpha[t - 1][p] x weight(arc) x weight[t][label(arc)]
+
+and then the same over epsilon arcs within position t. `scale[t]` is one over the sum of position t - 1, which
+keeps the numbers near 1. The cost of an input adds up the logs of its scales. Backward runs against the arcs.
 
 A probability below TINY, of an arc or of a state, could underflow in a later product. A pass replaces it
 by its `floor`. With TINY as the floor, the total is an upper bound, and is exact if nothing was replaced.
 With 0 it is a lower bound. The caller accepts a total only if it is exact or its two bounds agree.
 
-States that stay far behind need no second pass. Call a state *floored* if it is below _EXACT_ABOVE, and
-suppose that all the probability of floored states is false. In a step it can add to an exact state at most
-its sum, times the scale, times the number of arcs. If those shares of _EXACT_ABOVE add up to nothing over the
-input, the total is exact.
+States that stay far behind need no second pass. Treat the whole mass of the states below _EXACT_ABOVE as
+error. In a step, it can add to any other state at most its sum, times the scale, times the number of arcs.
+If over the whole input that comes to less than _NOTHING of such a state, the total is exact.
 """
 
 import math
@@ -20,9 +24,8 @@ from fstcore.jit import inline, kernel
 from fstcore_cpu.dense.graph import Graph
 from fstcore_cpu.dense.tiles import START, Block, Tile, next_block, open_rows
 from fstcore_cpu.steps import Sets
-from fstcore_cpu.vectors import across, is_set, load, minimum, spread, store, where_less
+from fstcore_cpu.vectors import across, is_set, lanes_less, load, minimum, spread, store, where_less
 
-LANES = 8
 TINY = 1e-100
 _EXACT_ABOVE, _NOTHING = 1e-35, 1e-12
 # Only a great many parallel epsilon paths lead here. The input is then left to the search in logs.
@@ -63,44 +66,36 @@ def clear(column: Array, lanes: Any) -> None:
 
 
 @inline
-def _clear_used(of_slot: Array, block: Block, count: int) -> None:
+def clear_used(of_slot: Array, block: Block, count: int) -> None:
+    """Zero the rows of the slots that a block uses."""
     for at in range(count):
         store(of_slot, block.used[at], spread(0.0, of_slot, block.lanes))
 
 
 @inline
-def _turns(graph: Graph, count: int) -> Any:
-    """A turn is a slot that the block uses or, if the graph is in order of source, one reading group."""
-    return len(graph.slot) - len(graph.epsilons) if len(graph.slot) else np.int64(count)
-
-
-@inline
-def _turn(graph: Graph, block: Block, first: Any, at: int) -> tuple[Any, Any, Any]:
-    """Return a turn's slot within the block, and its range of groups."""
-    if len(graph.slot):
-        group = np.uint64(len(graph.epsilons) + at)
-        return np.uint32(graph.slot[group] - first), group, group + _ONE
-    used = block.used[at]
-    return used, np.uint64(graph.first[first + used]), np.uint64(graph.last[first + used])
-
-
-@inline
-def _term(graph: Graph, column: Array, k: Any, lanes: Any) -> Any:
-    return load(column, graph.source[k], lanes) * graph.weight[k]
-
-
-@inline
-def _pull(graph: Graph, group: Any, column: Array, lanes: Any) -> Any:
-    """Return the probability that arrives through a group."""
-    k, stop = graph.starts[group], graph.starts[np.uint64(group) + _ONE]
-    a = b = c = d = spread(0.0, column, lanes)
+def weighted_sum(rows: Array, weights: Array, k: Any, stop: Any, column: Array, lanes: Any) -> Any:
+    """Return the sum of column[rows[i]] x weights[i] for i in k:stop. This is the inner loop."""
+    even = odd = spread(0.0, column, lanes)
     while k + _FOUR <= stop:
-        a, b = a + _term(graph, column, k, lanes), b + _term(graph, column, k + _ONE, lanes)
-        c, d = c + _term(graph, column, k + _TWO, lanes), d + _term(graph, column, k + _THREE, lanes)
+        even += load(column, rows[k], lanes) * weights[k]
+        odd += load(column, rows[k + _ONE], lanes) * weights[k + _ONE]
+        even += load(column, rows[k + _TWO], lanes) * weights[k + _TWO]
+        odd += load(column, rows[k + _THREE], lanes) * weights[k + _THREE]
         k += _FOUR
-    while k < stop:
-        a, k = a + _term(graph, column, k, lanes), k + _ONE
-    return (a + b) + (c + d)
+    if k + _TWO <= stop:
+        even += load(column, rows[k], lanes) * weights[k]
+        odd += load(column, rows[k + _ONE], lanes) * weights[k + _ONE]
+        k += _TWO
+    if k < stop:
+        even += load(column, rows[k], lanes) * weights[k]
+    return even + odd
+
+
+@inline
+def pull_group(graph: Graph, group: Any, column: Array, lanes: Any) -> Any:
+    """Return the probability that arrives through a group, before its label's weight."""
+    first, last = graph.starts[group], graph.starts[np.uint64(group) + _ONE]
+    return weighted_sum(graph.source, graph.weight, first, last, column, lanes)
 
 
 @inline
@@ -134,25 +129,59 @@ def pull_step(graph: Graph, sets: Sets, rows: Array, t: int, run: Pass, block: B
     """Fill position t from the one before, through the groups that this process sweeps."""
     lanes, depth = block.lanes, len(run.values)
     before, after = run.values[(t - 1) % depth], run.values[t % depth]
+    store(run.scales, t, load(run.lane, SCALE, lanes))
+    open_rows(sets, rows, block)
+    if len(graph.slot):
+        total, moved = _pull_by_target(graph, sets, before, after, run, block)
+    else:
+        total, moved = _pull_by_slot(graph, sets, before, after, run, block)
+    store(run.lane, TOTAL, total)
+    store(run.lane, MOVED, load(run.lane, MOVED, lanes) + moved)
+
+
+@inline
+def _pull_by_slot(graph: Graph, sets: Sets, before: Array, after: Array, run: Pass, block: Block) -> Any:
+    """Visit the slots that some lane reads. Return the column's sum, and what the floor added."""
+    lanes = block.lanes
     total = moved = spread(0.0, after, lanes)
     scale = load(run.lane, SCALE, lanes)
-    store(run.scales, t, scale)
     clear(after, lanes)
-    open_rows(sets, rows, block)
     first, count = next_block(sets, block)
     while count:
-        for at in range(_turns(graph, count)):
-            used, low, high = _turn(graph, block, first, at)
+        for used in block.used[:count]:
             weight = load(block.weights, used, lanes) * scale
-            for group in range(low, high):
-                exact = _pull(graph, group, before, lanes) * weight
+            for group in range(np.uint64(graph.first[first + used]), np.uint64(graph.last[first + used])):
+                exact = pull_group(graph, group, before, lanes) * weight
                 arriving, state = _floored(exact, run.floor), graph.target[group]
                 store(after, state, load(after, state, lanes) + arriving)
                 total, moved = total + arriving, moved + (arriving - exact)
-        _clear_used(block.weights, block, count)
+        clear_used(block.weights, block, count)
         first, count = next_block(sets, block)
-    store(run.lane, TOTAL, total)
-    store(run.lane, MOVED, load(run.lane, MOVED, lanes) + moved)
+    return total, moved
+
+
+@inline
+def _pull_by_target(graph: Graph, sets: Sets, before: Array, after: Array, run: Pass, block: Block) -> Any:
+    """The same for `layout_by_target`, whose steps read every slot. Each state is stored once."""
+    lanes, groups, weights = block.lanes, np.uint64(len(graph.target)), block.weights
+    total = moved = exact = zero = spread(0.0, after, lanes)
+    first, count = next_block(sets, block)
+    for used in block.used[:count]:
+        store(weights, used, load(weights, used, lanes) * load(run.lane, SCALE, lanes))
+    state = 0
+    for group in range(np.uint64(len(graph.epsilons)), groups if count else np.uint64(0)):
+        weight = load(weights, np.uint32(graph.slot[group] - first), lanes)
+        exact += pull_group(graph, group, before, lanes) * weight
+        if group + _ONE == groups or graph.target[group + _ONE] != state:
+            arriving = exact
+            if lanes_less(exact, TINY):  # which is rare once every state is alive
+                arriving = _floored(exact, run.floor)
+                moved += arriving - exact
+            store(after, state, arriving)
+            total, state, exact = total + arriving, state + 1, zero
+    clear(after[state:], lanes)  # no label enters these
+    clear_used(weights, block, count)
+    return total, moved
 
 
 @inline
@@ -195,7 +224,7 @@ def close_forward(graph: Graph, tile: Tile, t: int, run: Pass, results: Results,
             alpha[graph.start, lane] = 1.0
             _begin(run, lane)
     for group in graph.epsilons:
-        exact = minimum(_pull(graph, group, alpha, lanes), _HUGE)
+        exact = minimum(pull_group(graph, group, alpha, lanes), _HUGE)
         arriving, state = _floored(exact, run.floor), graph.target[group]
         store(alpha, state, load(alpha, state, lanes) + arriving)
         store(run.lane, TOTAL, load(run.lane, TOTAL, lanes) + arriving)
@@ -210,55 +239,43 @@ def close_forward(graph: Graph, tile: Tile, t: int, run: Pass, results: Results,
 
 @inline
 def push_step(
-    graph: Graph,
-    sets: Sets,
-    rows: Array,
-    scale: Any,
-    beta: Any,
-    alpha: Array,
-    counts: Any,
-    block: Block,
-    by_source: Any,
+    graph: Graph, sets: Sets, rows: Array, scale: Any, beta: Any, alpha: Array, counts: Any, block: Block
 ) -> None:
     """Fill the second of two columns of `beta` from the first, one step to the left of it.
 
-    With `by_source` the arcs are left to the caller: the second gets what leaves through each group,
-    at the group's target, and `alpha` is of the first one's position.
+    Unless `counts` is None, add the step's posteriors to it. `alpha` is of the second column's position.
     """
     lanes, (later, earlier) = block.lanes, beta
-    zero = spread(0.0, earlier, lanes)
     clear(earlier, lanes)
     open_rows(sets, rows, block)
     first, count = next_block(sets, block)
     while count:
-        if counts is not None:
-            _clear_used(counts.of_slot, block, count)
-        for at in range(_turns(graph, count)):
-            used, low, high = _turn(graph, block, first, at)
-            weight, posterior = load(block.weights, used, lanes) * scale, zero
-            for group in range(low, high):
-                state = graph.target[group]
-                leaving = load(later, state, lanes) * weight
-                if by_source is None:
-                    posterior += push_group(graph, group, leaving, earlier, alpha, counts, lanes)
-                else:
-                    store(earlier, state, leaving)
-                    posterior += load(alpha, state, lanes) * load(later, state, lanes)
+        for used in block.used[:count]:
+            weight, posterior = load(block.weights, used, lanes) * scale, spread(0.0, earlier, lanes)
+            for group in range(np.uint64(graph.first[first + used]), np.uint64(graph.last[first + used])):
+                leaving = load(later, graph.target[group], lanes) * weight
+                posterior += push_group(graph, group, leaving, earlier, alpha, counts, lanes)
             if counts is not None:
-                store(counts.of_slot, used, load(counts.of_slot, used, lanes) + posterior)
-        _clear_used(block.weights, block, count)
+                store(counts.of_slot, used, posterior)
+        clear_used(block.weights, block, count)
         if counts is not None:
-            for lane in range(len(lanes)):
-                for entry in range(block.cursors[lane, 0], block.cursors[lane, 1]):
-                    counts.entries[entry] += counts.of_slot[np.uint32(sets.slot[entry] - first), lane]
+            add_to_entries(sets, first, counts, block)
         first, count = next_block(sets, block)
+
+
+@inline
+def add_to_entries(sets: Sets, first: Any, counts: Any, block: Block) -> None:
+    """Add the posteriors of a block's slots, which begin at `first`, to the entries that each lane read."""
+    for lane in range(len(block.lanes)):
+        for entry in range(block.cursors[lane, 0], block.cursors[lane, 1]):
+            counts.entries[entry] += counts.of_slot[np.uint32(sets.slot[entry] - first), lane]
 
 
 @inline
 def push_backward(graph: Graph, sets: Sets, rows: Array, t: int, run: Pass, block: Block) -> None:
     """Fill position t of a tile of reversed inputs."""
     beta, scale = (run.values[(t - 1) % 2], run.values[t % 2]), load(run.lane, SCALE, block.lanes)
-    push_step(graph, sets, rows, scale, beta, beta[0], None, block, None)
+    push_step(graph, sets, rows, scale, beta, beta[0], None, block)
 
 
 @inline
@@ -271,6 +288,7 @@ def _floor_state(run: Pass, beta: Array, state: Any, lanes: Any) -> tuple[Any, A
 
 @inline
 def close_backward(graph: Graph, tile: Tile, t: int, run: Pass, results: Results, lanes: Any) -> None:
+    """Start new inputs at position t, follow epsilons backward, and rescale."""
     beta = run.values[t % 2]
     for lane in range(len(lanes)):
         if tile.rows[t, lane] == START:
@@ -296,6 +314,7 @@ def close_backward(graph: Graph, tile: Tile, t: int, run: Pass, results: Results
 def forward(
     graph: Graph, sets: Sets, tile: Tile, run: Pass, results: Results, block: Block, stop: Array
 ) -> None:
+    """Fill `results` for a tile of inputs."""
     for t in range(len(tile.rows)):
         if not is_set(stop):
             pull_step(graph, sets, tile.rows[t], t, run, block)
@@ -306,6 +325,7 @@ def forward(
 def backward(
     graph: Graph, sets: Sets, tile: Tile, run: Pass, results: Results, block: Block, stop: Array
 ) -> None:
+    """Fill `results` for a tile of reversed inputs."""
     for t in range(len(tile.rows)):
         if not is_set(stop):
             push_backward(graph, sets, tile.rows[t], t, run, block)

@@ -10,7 +10,7 @@ from fstcore.backend import Batch, LabelSets
 from fstcore.fst import Fst
 from fstcore.jit import kernel
 from fstcore_cpu.dense.graph import Graph
-from fstcore_cpu.dense.sums.layout import ArcLayout, arc_layout
+from fstcore_cpu.dense.sums.layout import ArcLayout, layout_by_slot, layout_by_target
 from fstcore_cpu.dense.sums.passes import TINY
 from fstcore_cpu.steps import Sets
 from fstcore_cpu.workers import Worker, Workers
@@ -42,11 +42,11 @@ class Probabilities:
     @cached_property
     def layout(self) -> ArcLayout:
         """The machine for lanes. It must be small enough to have had all its labels prepared at once."""
-        return arc_layout(self.graph, self.fst.num_states)
+        return layout_by_slot(self.graph, self.fst.num_states)
 
     @cached_property
     def for_frames(self) -> ArcLayout:
-        return arc_layout(self.graph, self.fst.num_states, by_source=True)
+        return layout_by_target(self.graph, self.fst.num_states)
 
     def layout_sets(self, sets: LabelSets) -> tuple[Sets, Array | slice]:
         if sets not in self._layout_sets:
@@ -87,29 +87,28 @@ class Probabilities:
         weights, floored = np.empty(len(costs)), []
 
         def convert(_: Worker, first: int) -> None:
-            part = weights[first : first + _PIECE]
-            part[:] = costs[first : first + _PIECE]
-            floored.append(_exponentiate(part, shift, self.floor))
+            piece = slice(first, first + _PIECE)
+            floored.append(_exponentiate(frozen(costs[piece], np.float64), shift, self.floor, weights[piece]))
 
         self._workers.run(convert, range(0, len(costs), _PIECE), 2 * len(costs))
         return weights, any(floored)
 
 
 @kernel
-def _exponentiate(values: Array, shift: float, floor: float) -> int:
-    """Replace each cost by exp(shift - cost), to 13 digits, and return how many were put at the floor.
+def _exponentiate(costs: Array, shift: float, floor: float, weights: Array) -> int:
+    """Fill `weights` with exp(shift - cost), to 13 digits, and return how many were put at the floor.
 
     A short series and ten squarings run in vector lanes, which the C library's exp does not.
     """
     floored = 0
-    for k in range(len(values)):
-        cost = values[k] - shift
+    for k in range(len(costs)):
+        cost = costs[k] - shift
         x, power = cost / -1024, 1.0
         for n in range(12, 0, -1):
             power = 1 + x * (1 / n) * power
         for _ in range(10):
             power *= power
         tiny = (cost > _TINY_COST) & (cost < np.inf)
-        values[k] = floor if tiny else power if cost < np.inf else 0.0
+        weights[k] = floor if tiny else power if cost < np.inf else 0.0
         floored += tiny
     return floored

@@ -20,11 +20,8 @@ from fstcore.jit import inline, kernel, signed
 from fstcore_cpu import vectors as v
 from fstcore_cpu.dense.tiles import START
 from fstcore_cpu.dense.viterbi.bounds import MARKS_AT_ONCE, Bounds
-from fstcore_cpu.dense.viterbi.quantized import QuantizedFst, QuantizedSets, first_entry
+from fstcore_cpu.dense.viterbi.quantized import BLOCK, QuantizedFst, QuantizedSets, first_entry
 from fstcore_cpu.workers import CACHE_LINE
-
-#: The number of slots in a block.
-BLOCK = 512
 
 # Up to this many arcs, sweeping a group takes less time than a wrong guess at whether any lane reads it.
 _SHORT_GROUP = 16

@@ -15,6 +15,9 @@ from fstcore.jit import inline, kernel
 from fstcore_cpu.dense.viterbi.layout import Layout
 from fstcore_cpu.steps import Sets
 
+#: A sweep in lanes looks up the weights of this many slots at a time, whose rows then stay in the cache.
+BLOCK = 512
+
 # The highest usual cost is at most 2 ** this many units, which leaves room for a state to fall behind.
 _COST_BITS = {np.uint16: 13, np.uint32: 24}
 
@@ -35,7 +38,7 @@ class QuantizedSets(NamedTuple):
     """Label sets with integer weights, and with slots in the order of the sweep.
 
     Set r has the entries from starts[r + 1] up to an end marker, whose slot is above every real one. Their
-    slots rise. entries[0] is an end marker too, and serves as the empty set.
+    slots rise, unless all fit in one block. entries[0] is an end marker too, and serves as the empty set.
     """
 
     starts: Array
@@ -66,11 +69,13 @@ def quantize_sets(sets: Sets, new_slot: Array, unit: float, dtype: Any) -> Quant
     """Renumber the slots by `new_slot`, and leave out those that it gives as -1."""
     slot_type = np.uint16 if len(new_slot) < 1 << 16 else np.uint32
     entry = np.dtype([("slot", slot_type), ("weight", dtype)], align=True)
-    num_sets, size = len(sets.starts) - 1, len(sets.slot)
-    quantized = QuantizedSets(np.zeros(num_sets + 1, np.int64), np.empty(size + num_sets + 1, entry))
-    scratch = np.zeros(len(new_slot) + 1, np.int64), np.empty(size, entry), np.empty(size, np.uint32)
-    never, end_marker = int(np.iinfo(dtype).max), int(np.iinfo(slot_type).max)
-    _sort_entries(sets, new_slot, unit, never, end_marker, *scratch, quantized)
+    size = len(sets.slot)
+    quantized = QuantizedSets(np.zeros(len(sets.starts), np.int64), np.empty(size + len(sets.starts), entry))
+    _copy_entries(sets, new_slot, unit, int(np.iinfo(dtype).max), int(np.iinfo(slot_type).max), quantized)
+    if len(new_slot) > BLOCK:
+        _sort_entries(
+            quantized, np.zeros(len(new_slot) + 1, np.int64), np.empty(size, entry), np.empty(size, np.uint32)
+        )
     return quantized
 
 
@@ -92,42 +97,45 @@ def _quantize_costs(costs: Array, unit: float, never: int, weights: Array) -> No
 
 
 @kernel
-def _sort_entries(
-    sets: Sets,
-    new_slot: Array,
-    unit: float,
-    never: int,
-    end_marker: int,
-    slot_ends: Array,
-    by_slot: Array,
-    set_of: Array,
-    quantized: QuantizedSets,
+def _copy_entries(
+    sets: Sets, new_slot: Array, unit: float, never: int, end_marker: int, quantized: QuantizedSets
 ) -> None:
-    """Fill `quantized` by a radix sort of all the entries: first by slot, and then by set."""
     starts, entries = quantized
-    num_sets = len(sets.starts) - 1
-
-    # Count the entries of each slot and set. A set's count becomes the place of its end marker.
-    entries[0].slot, size = end_marker, 0
-    for row in range(num_sets):
-        for k in range(sets.starts[row], sets.starts[row + 1]):
-            if new_slot[sets.slot[k]] >= 0:
-                slot_ends[new_slot[sets.slot[k]] + 1] += 1
-                size += 1
-        starts[row + 1] = size + row + 1
-        entries[starts[row + 1]].slot = end_marker
-    for slot in range(1, len(slot_ends)):
-        slot_ends[slot] += slot_ends[slot - 1]
-
-    for row in range(num_sets):
-        for k in range(sets.starts[row], sets.starts[row + 1]):
+    entries[0].slot, at = end_marker, np.uint64(1)
+    for row in range(len(sets.starts) - 1):
+        starts[row + 1] = at
+        for k in range(np.uint64(sets.starts[row]), np.uint64(sets.starts[row + 1])):
             slot = new_slot[sets.slot[k]]
             if slot >= 0:
-                at = slot_ends[slot]
-                by_slot[at].slot, by_slot[at].weight = slot, _in_units(sets.weight[k], unit, never)
-                set_of[at], slot_ends[slot] = row, at + 1
+                entries[at].slot, entries[at].weight = slot, _in_units(sets.weight[k], unit, never)
+                at += np.uint64(1)
+        entries[at].slot = end_marker
+        at += np.uint64(1)
 
-    # Fill each set from its end marker backward, which leaves `starts` at its first entry.
-    for at in range(size - 1, -1, -1):
-        starts[set_of[at] + 1] -= 1
-        entries[starts[set_of[at] + 1]] = by_slot[at]
+
+@kernel
+def _sort_entries(quantized: QuantizedSets, slot_ends: Array, by_slot: Array, set_of: Array) -> None:
+    """Sort each set by slot. This is one radix sort of all the entries, by slot and then by set."""
+    starts, entries = quantized
+    num_slots = len(slot_ends) - 1
+    for row in range(1, len(starts)):
+        at = starts[row]
+        while entries[at].slot < num_slots:
+            slot_ends[entries[at].slot + 1] += 1
+            at += 1
+    for slot in range(num_slots):
+        slot_ends[slot + 1] += slot_ends[slot]
+
+    # This leaves each set's start at its end marker.
+    for row in range(1, len(starts)):
+        at = starts[row]
+        while entries[at].slot < num_slots:
+            place = slot_ends[entries[at].slot]
+            by_slot[place], set_of[place], slot_ends[entries[at].slot] = entries[at], row, place + 1
+            at += 1
+        starts[row] = at
+
+    # Filling the sets backward moves it back to the first entry.
+    for place in range(slot_ends[num_slots] - 1, -1, -1):
+        starts[set_of[place]] -= 1
+        entries[starts[set_of[place]]] = by_slot[place]
