@@ -145,6 +145,16 @@ class Conformance:
             for name in ("costs", "arcs", "finals", *["channel"] * (expected.channel is not None)):
                 self.close(getattr(counts, name), getattr(expected, name))
 
+    def test_a_tie_that_only_the_cost_of_a_label_makes(self) -> None:
+        """0.1 + 0.2 is above 0.3 in float64, but not once 4 is added. So the first arc into state 3 wins."""
+        two_ways = [(0, 4, 1, 0, 0), (4, 1, 2, 0, 0), (0, 5, 3, 0, 0), (5, 2, 4, 0, 0)]
+        fst = from_rows([*two_ways, (1, 3, 5, 1, 0), (2, 3, 5, 2, 0), (6, 6, 6, 0, 0)], {3: 0})
+        frames = np.full((3, 6), np.inf)
+        frames[:, 5] = 0  # label 6 is on no path, and keeps the frames from being shifted
+        frames[0, [0, 2]], frames[1, [1, 3]], frames[2, 4] = (0.1, 0.3), (0.2, 0), 4
+        paths = self.decoder(fst, "viterbi", "emissions").viterbi([Emissions(frames)] * 2)
+        assert [path.olabels for path in paths] == [[1], [1]]
+
     @pytest.mark.parametrize("composed", [False, True])
     def test_long_groups_and_many_labels(self, composed: bool) -> None:
         """A bigram model whose first words have hundreds of arcs, read through a table."""

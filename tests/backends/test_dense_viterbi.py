@@ -11,7 +11,7 @@ import pytest
 
 from fstcore import Decoder, Emissions, Fst
 from fstcore.operations.compose import flattened
-from fstcore.testing.machines import LABELS, from_rows, random_machine, random_strings
+from fstcore.testing.machines import LABELS, random_machine, random_strings
 from fstcore_cpu.dense import viterbi
 from fstcore_cpu.dense.viterbi import exact, schedule, sweeper
 from tests.models import SOURCE_WORDS, random_bigram
@@ -53,7 +53,8 @@ def swept_tiles(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("width", "dtype"), [(1, np.uint16), (16, np.uint16), (32, np.uint16), (64, np.uint16), (16, np.uint32)]
+    ("width", "dtype"),
+    [(1, np.uint16), (16, np.uint16), (32, np.uint16), (64, np.uint16), (1, np.uint32), (16, np.uint32)],
 )
 def test_every_width_is_exact_and_decides_most_inputs(use_lanes, undecided, width, dtype):
     use_lanes(width, dtype)
@@ -147,23 +148,6 @@ def test_ties_break_the_same_way_alone_and_in_a_batch(kind, epsilons):
         assert arcs(decoder.viterbi([each])[0] for each in inputs) == expected, options
 
 
-def test_a_tie_that_only_the_cost_of_the_label_makes():
-    """0.1 + 0.2 is above 0.3 in float64, but not once 4 is added. So the first arc into state 3 wins."""
-    rows = [
-        (0, 4, 1, 0, 0),
-        (4, 1, 2, 0, 0),
-        (0, 5, 3, 0, 0),
-        (5, 2, 4, 0, 0),
-        (1, 3, 5, 1, 0),
-        (2, 3, 5, 2, 0),
-    ]
-    fst, frames = from_rows([*rows, (6, 6, 6, 0, 0)], {3: 0}), np.full((3, 6), np.inf)
-    frames[:, 5] = 0  # on no path, it keeps the frames from being shifted
-    frames[0, [0, 2]], frames[1, [1, 3]], frames[2, 4] = (0.1, 0.3), (0.2, 0), 4
-    for options in {"backend": "serial"}, SWEEP, {"search": "sweep", "lanes": False}, {"search": "frontier"}:
-        assert Decoder(fst, **options).viterbi([Emissions(frames)])[0].olabels == [1], options
-
-
 def test_differences_finer_than_the_bounds():
     rng = np.random.default_rng(0)
     fst = random_machine(rng, states=12, arcs=400, lowest=0)
@@ -214,7 +198,8 @@ def test_a_history_stays_within_its_budget(monkeypatch, undecided, swept_tiles):
     rng = np.random.default_rng(0)
     fst, inputs = random_bigram(rng), [[1] * 150, *random_strings(rng, 400, 6, SOURCE_WORDS)]
     assert Decoder(fst, threads=1, **SWEEP).viterbi(inputs) == Decoder(fst, search="frontier").viterbi(inputs)
-    assert undecided == [0] and max(bounds.values.nbytes for *_, bounds in swept_tiles) < 1.2 * budget
+    assert {tile.rows.shape[1] for *_, tile, _ in swept_tiles if len(tile.rows) > 150} == {1}
+    assert not undecided and max(bounds.values.nbytes for *_, bounds in swept_tiles) < 1.2 * budget
 
 
 ON_ANOTHER_PROCESSOR = """

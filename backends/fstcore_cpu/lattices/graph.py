@@ -14,7 +14,8 @@ from fstcore_cpu.workers import Worker
 
 # `entering` is the node's newest link, and a link's `older` the one before it into the same node.
 NODE = np.dtype([("cost", "f8"), ("position", "i4"), ("next", "i4"), ("entering", "i4"), ("number", "i4")])
-MET_LINK = np.dtype([*LINK.descr, ("target", "i4"), ("older", "i4")])
+# The extra fields come first, since Numba warns about a record that begins with another.
+MET_LINK = np.dtype([("target", "i4"), ("older", "i4"), *LINK.descr])
 #: A place in the hash table counts only while its stamp is the current one.
 PLACE = np.dtype([("stamp", "u4"), ("node", "i4")])
 VISIT = np.dtype([("stamp", "i8"), ("key", "u8")])

@@ -50,7 +50,6 @@ def backward_by_source(
 ) -> None:
     """Fill `results` for a tile of reversed inputs. `leaving` is room for groups x lanes."""
     lanes = block.lanes
-    clear(run.values[1], lanes)
     for t in range(len(tile.rows)):
         if is_set(stop):
             return

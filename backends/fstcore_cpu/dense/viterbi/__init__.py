@@ -5,7 +5,7 @@ In the order in which a call reaches them, the modules are:
     swept_arcs, layout, quantized, schedule    the machine and the inputs, in the form that a sweep reads
     sweeper                                    takes each tile of a batch through the next two stages
     bounds, lanes, one_input                   the sweep, and its kernels for many inputs and for one
-    prune_lattice, traceback                   the search back, and the paths that are read from it
+    arc_map, prune_lattice, traceback          the search back, and the paths that are read from it
     exact                                      plain Viterbi, for little work and for undecided inputs
 """
 
@@ -53,6 +53,8 @@ def lane_widths(dtype: Any, num_states: int) -> tuple[int, ...]:
 
 
 class DenseViterbi:
+    """Best paths, n-best lists and lattices of one machine. `share` overrules the use of shared columns."""
+
     def __init__(
         self,
         fst: Fst,
@@ -71,14 +73,14 @@ class DenseViterbi:
         """Try 16-bit bounds, then 32-bit bounds on what they leave undecided, and then plain Viterbi."""
         paths, work = BestPaths.blank(len(batch)), self._cost_model.of_inputs(batch)
         left = np.arange(len(batch))
-        if self._cost_model.may_use_lanes(total := work.sum(), len(batch)):
-            swept = self._arcs_for(batch, total)
+        total = work.sum()
+        swept = self._arcs_for(batch, total) if self._cost_model.may_use_lanes(total, len(batch)) else None
+        if swept is not None:
             paths.costs[:] = np.nan
             for dtype, longest in (np.uint16, MAX_STEPS_IN_16_BITS), (np.uint32, np.inf):
-                inputs = left[batch.lengths[left] < longest]
-                if swept is not None and len(inputs):
-                    self._by_bounds(batch, inputs, work, swept, dtype, paths)
-                    left = np.flatnonzero(np.isnan(paths.costs))
+                widths = lane_widths(dtype, self._fst.num_states)
+                self._by_bounds(batch, left[batch.lengths[left] < longest], swept, dtype, widths, paths)
+                left = np.flatnonzero(np.isnan(paths.costs))
         if len(left):
             groups = self._cost_model.rows(batch.sets).groups
             spans = [left[first:last] for first, last in self._workers.spans(work[left])]
@@ -106,19 +108,29 @@ class DenseViterbi:
         return [lattices[i] for i in range(len(batch))]
 
     def _by_bounds(
-        self, batch: Batch, inputs: Array, work: Array, swept: SweptArcs, dtype: Any, paths: BestPaths
+        self,
+        batch: Batch,
+        inputs: Array,
+        swept: SweptArcs,
+        dtype: Any,
+        widths: tuple[int, ...],
+        paths: BestPaths,
     ) -> None:
-        """Put the paths of some inputs in `paths`, if sweeping them pays. `work` is that of every input."""
-        part, total = batch if len(inputs) == len(batch) else batch.take(inputs), float(work[inputs].sum())
-        width, pays = self._best_width(part, total, swept, dtype)
+        """Put the paths of some inputs in `paths`, if sweeping them in one of these widths pays."""
+        if not len(inputs) or not widths:
+            return
+        part = batch if len(inputs) == len(batch) else batch.take(inputs)
+        work = float(self._cost_model.of_inputs(part).sum())
+        width, pays = self._best_width(part, work, swept, dtype, widths)
         if not pays:
             return
         fits = part.lengths < self._sweeper(swept, width).max_positions(width, dtype)
         if fits.all():
-            for done, found in self._sweep(part, total, swept, width, dtype, Traceback.best_paths):
+            for done, found in self._sweep(part, work, swept, width, dtype, Traceback.best_paths):
                 paths.put(inputs[done], found)
-        elif fits.any():
-            self._by_bounds(batch, inputs[fits], work, swept, dtype, paths)
+        else:  # the history of a long input is smaller in fewer lanes
+            self._by_bounds(batch, inputs[fits], swept, dtype, widths, paths)
+            self._by_bounds(batch, inputs[~fits], swept, dtype, widths[: widths.index(width)], paths)
 
     def _read_lattices(self, batch: Batch, read: Callable[[Traceback], list[Result]]) -> list[Result] | None:
         """Sweep the whole batch, whether or not that beats plain Viterbi, which makes no lattices."""
@@ -127,7 +139,8 @@ class DenseViterbi:
         if swept is None:
             return None
         dtype = np.uint16 if longest < MAX_STEPS_IN_16_BITS else np.uint32
-        for width in self._best_width(batch, work, swept, dtype)[0], 1:
+        fastest, _ = self._best_width(batch, work, swept, dtype, lane_widths(dtype, self._fst.num_states))
+        for width in fastest, 1:
             if longest < self._sweeper(swept, width).max_positions(width, dtype):
                 return self._sweep(batch, work, swept, width, dtype, read)
         return None
@@ -152,8 +165,10 @@ class DenseViterbi:
             tiles = lay_out(batch, width, sweeper.column_bytes(width, dtype), threads)
         return sweeper.map_tiles(batch, tiles, dtype, self._workers, work, read)
 
-    def _best_width(self, batch: Batch, work: float, swept: SweptArcs, dtype: Any) -> tuple[int, bool]:
-        widths, threads = lane_widths(dtype, self._fst.num_states), self._workers.count_for(work)
+    def _best_width(
+        self, batch: Batch, work: float, swept: SweptArcs, dtype: Any, widths: tuple[int, ...]
+    ) -> tuple[int, bool]:
+        threads = self._workers.count_for(work)
         return self._cost_model.best_width(
             batch, work, swept.graph, widths, np.dtype(dtype).itemsize, threads
         )

@@ -18,13 +18,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fstcore.arrays import Array, frozen, inverse, stable_order, starts_of
+from fstcore.arrays import Array
 from fstcore.backend.lattice import EPSILON, FINAL, HANDED, NO_ARC
 from fstcore.jit import inline, kernel, signed
+from fstcore_cpu.dense.viterbi.arc_map import NO_GROUP, ArcMap
 from fstcore_cpu.dense.viterbi.bounds import Bounds
-from fstcore_cpu.dense.viterbi.layout import Layout
 from fstcore_cpu.dense.viterbi.quantized import QuantizedFst
-from fstcore_cpu.dense.viterbi.swept_arcs import SweptArcs
 from fstcore_cpu.heap import pop_least, push
 from fstcore_cpu.lattices.graph import FIRST, LAST, Lattices, Met, add_link, begin, find_node, keep
 from fstcore_cpu.steps import Sets
@@ -45,62 +44,6 @@ REQUEST = np.dtype(
 
 # More than float64 rounding can change a sum of costs, as a share of their size.
 _ROUNDING = 1e-9
-_NO_GROUP = -1
-
-
-class ArcMap(NamedTuple):
-    """The way from a `Layout` back to the machine's own states and arcs."""
-
-    into_starts: Array  # state q is entered by the groups into[into_starts[q]:into_starts[q + 1]]
-    into: Array
-    into_slot: Array  # the slot of each of those, in increasing order
-    epsilon_group: Array  # of each state, or _NO_GROUP
-    first_piece: int  # the group of the first piece
-    num_pieces: Array  # of each group, whose last arcs come from them
-    largest_group: int  # more than the arcs and pieces of any group, its pieces' own arcs included
-    first_arc: Array  # arc k of group g is the machine's arc first_arc[g] + offset[k]
-    offset: Array
-    entry_arc: Array  # with shared columns, this replaces `first_arc` for each entry; otherwise it is empty
-    shift: float
-
-    arc_weights: Array  # of the machine's arcs
-    olabel: Array
-    final_rows: Array
-    final_states: Array
-    final_weights: Array
-    rank: Array  # of each row, in an order in which epsilons only lead forward
-    by_rank: Array
-
-    @classmethod
-    def of(cls, swept: SweptArcs, layout: Layout, epsilon_rank: Array) -> "ArcMap":
-        fst, graph = swept.fst, swept.graph
-        target = layout.target[: layout.num_reading]
-        into = stable_order(target, layout.slot)
-        epsilon_groups = np.arange(len(layout.target) - len(graph.epsilons), len(layout.target))
-        epsilon_group = np.full(fst.num_states, _NO_GROUP)
-        epsilon_group[layout.target[epsilon_groups]] = epsilon_groups
-        from_piece = starts_of(layout.source >= fst.num_states)
-        by_rank = layout.row_of_state[stable_order(epsilon_rank)]
-        return cls(
-            into_starts=starts_of(np.bincount(target, minlength=fst.num_states)),
-            into=into,
-            into_slot=frozen(layout.slot[into]),
-            epsilon_group=epsilon_group,
-            first_piece=layout.num_reading,
-            num_pieces=frozen(np.diff(from_piece[layout.group_starts])),
-            largest_group=2 * int(np.diff(graph.starts).max(initial=0)) + 2,
-            first_arc=graph.starts.view(np.int64)[layout.original_group],
-            offset=layout.offset,
-            entry_arc=fst.groups.starts[: 0 if swept.columns is None else -1],
-            shift=swept.shift,
-            arc_weights=fst.cost,
-            olabel=fst.olabel,
-            final_rows=layout.final_states,
-            final_states=fst.final_states,
-            final_weights=graph.final_weights,
-            rank=inverse(by_rank),
-            by_rank=by_rank,
-        )
 
 
 class SweptTile(NamedTuple):
@@ -130,41 +73,35 @@ def prune_lattices(tile: SweptTile, given: Sets, requests: Array, search: Search
 
     `given` are the inputs' own sets, whose entries the links name.
     """
-    tally = search.lattice.tally[0]
+    lattice, tally = search.lattice, search.lattice.tally[0]
     tally.kept_nodes = tally.kept_links = tally.short_of = 0
     for k in range(len(requests)):
-        _prune(tile, given, requests[k], search, lattices, k)
-        if tally.short_of:
-            return k
-    return len(requests)
+        request, used_nodes, used_links = requests[k], tally.kept_nodes, tally.kept_links
+        lowest, lattices.reached[k] = _lowest_bound(tile, request, search.base)
+        shift, links = request.length * tile.arc_map.shift, 0
+        # A step rounds off half a unit from its arc and half from its label, on average.
+        margin = request.beam + tile.unit * (request.length + 2 * math.sqrt(request.length) + 2)
 
-
-@inline
-def _prune(tile: SweptTile, given: Sets, request: Any, search: Search, lattices: Lattices, k: int) -> None:
-    """Write the kth lattice, raising the limit until it lies a whole beam above the best path."""
-    lattice, tally = search.lattice, search.lattice.tally[0]
-    used_nodes, used_links = tally.kept_nodes, tally.kept_links
-    lowest, lattices.reached[k] = _lowest_bound(tile, request, search.base)
-    shift = request.length * tile.arc_map.shift
-    # A step rounds off half a unit from its arc and half from its label, on average.
-    width = request.beam + tile.unit * (request.length + 2 * math.sqrt(request.length) + 2)
-    links = 0
-    while True:
-        begin(lattice)
-        request.complete_to = np.inf
-        if lowest < np.inf and _add_links(tile, request, lowest + width, search):
-            request.complete_to = lowest + width + shift - _ROUNDING * (abs(lowest) + width + abs(shift))
-        links += tally.links + 1
-        if links > request.max_links or is_set(search.stop):
+        # Raise the limit until it lies a whole beam above the best path.
+        while True:
             begin(lattice)
-            request.complete_to, tally.short_of = np.nan, 0
-        if not tally.short_of:
-            keep(lattice, given, lattices, k)
-        needed = lattices.costs[k] + request.beam
-        if tally.short_of or not needed > request.complete_to:
-            return
-        width += min(1.001 * (needed - request.complete_to) + tile.unit, 1.5 * width + 1)
-        tally.kept_nodes, tally.kept_links = used_nodes, used_links
+            limit, request.complete_to = lowest + margin, np.inf
+            if lowest < np.inf and _add_links(tile, request, limit, search):
+                request.complete_to = limit + shift - _ROUNDING * (abs(lowest) + margin + abs(shift))
+            links += tally.links + 1
+            if links > request.max_links or is_set(search.stop):
+                begin(lattice)
+                request.complete_to, tally.short_of = np.nan, 0
+            if not tally.short_of:
+                keep(lattice, given, lattices, k)
+            if tally.short_of:
+                return k
+            lacking = lattices.costs[k] + request.beam - request.complete_to
+            if not lacking > 0:
+                break
+            margin += min(1.001 * lacking + tile.unit, 1.5 * margin + 1)
+            tally.kept_nodes, tally.kept_links = used_nodes, used_links
+    return len(requests)
 
 
 @inline
@@ -204,24 +141,35 @@ def _add_links(tile: SweptTile, request: Any, limit: float, search: Search) -> b
         node = _find_or_add_node(arc_map, search, t, state, np.inf)
         if t == 0 and state == tile.fst.start:
             add_link(lattice, FIRST, node, 0.0, NO_ARC, HANDED, 0)
-        if arc_map.epsilon_group[state] != _NO_GROUP:
-            pruned |= _expand_group(tile, request, limit, search, node, arc_map.epsilon_group[state], EPSILON)
-        if t == 0:
-            continue
 
-        # Match the slots that enter the state with those of the step. Both are in increasing order.
-        step = tile.steps[request.first + t, request.lane]
-        entry, last_entry = tile.sets.starts[step], tile.sets.starts[step + 1]
+        # Take the state's epsilon group, and then each of its groups whose slot the step reads.
+        group, entry = arc_map.epsilon_group[state], EPSILON
         at, last = arc_map.into_starts[state], arc_map.into_starts[state + 1]
-        while at < last and entry < last_entry:
-            if arc_map.into_slot[at] < tile.sets.slot[entry]:
-                at = _first_at_least(arc_map.into_slot, at + 1, last, tile.sets.slot[entry])
-            elif arc_map.into_slot[at] > tile.sets.slot[entry]:
-                entry = _first_at_least(tile.sets.slot, entry + 1, last_entry, arc_map.into_slot[at])
-            else:
-                pruned |= _expand_group(tile, request, limit, search, node, arc_map.into[at], entry)
-                at += 1
+        while True:
+            if group != NO_GROUP:
+                pruned |= _expand_group(tile, request, limit, search, node, group, entry)
+            if t == 0:
+                break
+            at, entry = _next_read(tile, tile.steps[request.first + t, request.lane], at, last)
+            if at == last:
+                break
+            group, at = arc_map.into[at], at + 1
     return pruned
+
+
+@inline
+def _next_read(tile: SweptTile, step: int, at: int, last: int) -> tuple[int, int]:
+    """Return the first place in `into[at:last]` whose slot a step reads, or `last`, and the step's entry."""
+    into_slot, step_slot = tile.arc_map.into_slot, tile.sets.slot
+    entry, last_entry = tile.sets.starts[step], tile.sets.starts[step + 1]
+    while at < last:
+        entry = _first_at_least(step_slot, entry, last_entry, into_slot[at])
+        if entry == last_entry:
+            break
+        if step_slot[entry] == into_slot[at]:
+            return at, entry
+        at = _first_at_least(into_slot, at + 1, last, step_slot[entry])
+    return last, entry
 
 
 @inline
@@ -242,6 +190,7 @@ def _expand_group(
     if entry_weight == np.inf:
         return False
 
+    # `room` is what the start of a path may cost, up to and with this arc.
     never, room = highest(fst.weight), limit - rest - search.base[before]
     room_in_units = signed(min(max((room - entry_weight) / tile.unit, -1.0), never - 1))
     count, pruned = _arcs_within(tile, request, t, before, group, room_in_units, search.near)
@@ -292,11 +241,8 @@ def _arcs_within(
                     pruned = True
         if waiting == len(near):
             return count, pruned
-        first, last = (
-            np.uint64(fst.group_starts[near[waiting]]),
-            np.uint64(fst.group_starts[near[waiting] + 1]),
-        )
-        waiting += 1
+        piece, waiting = near[waiting], waiting + 1
+        first, last = np.uint64(fst.group_starts[piece]), np.uint64(fst.group_starts[piece + 1])
 
 
 @inline

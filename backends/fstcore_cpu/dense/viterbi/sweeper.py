@@ -10,11 +10,12 @@ from fstcore.arrays import Array
 from fstcore.backend import Batch, LabelSets
 from fstcore_cpu.dense.cost_model import HISTORY_BYTES
 from fstcore_cpu.dense.tiles import Tile
+from fstcore_cpu.dense.viterbi.arc_map import ArcMap
 from fstcore_cpu.dense.viterbi.bounds import Bounds
 from fstcore_cpu.dense.viterbi.lanes import Schedule, sweep_lanes
 from fstcore_cpu.dense.viterbi.layout import Layout, layout_for_lanes, layout_for_one_input
 from fstcore_cpu.dense.viterbi.one_input import GroupsBySlot, sweep_one_input
-from fstcore_cpu.dense.viterbi.prune_lattice import ArcMap, SweptTile
+from fstcore_cpu.dense.viterbi.prune_lattice import SweptTile
 from fstcore_cpu.dense.viterbi.quantized import QuantizedFst, choose_unit, quantize_fst
 from fstcore_cpu.dense.viterbi.schedule import Part
 from fstcore_cpu.dense.viterbi.swept_arcs import SweptArcs
