@@ -10,7 +10,7 @@ from typing import Any
 _REPORTS = ("", ".document", ".page", ".published", ".results", ".sections", ".text")
 _SWEEP, _DENSE = "fstcore_cpu.sweep", "fstcore_cpu.dense"
 _SWEEP_MODULES = {
-    **{name: (name,) for name in ("", ".graph", ".tiles", ".sums", ".viterbi", ".viterbi.exact")},
+    **{name: (name,) for name in ("", ".graph", ".sums", ".viterbi", ".viterbi.exact")},
     **{name: (name,) for name in (".sums.counts", ".sums.passes", ".sums.probabilities")},
     **{name: (".sums" + name,) for name in (".counts", ".probabilities")},
     **dict.fromkeys((".layout", ".arranged"), (".sums.layout",)),
@@ -19,6 +19,7 @@ _SWEEP_MODULES = {
     **dict.fromkeys((".sharing", ".viterbi.sharing"), (".viterbi.swept_arcs",)),
     **dict.fromkeys((".guided", ".viterbi.guided", ".viterbi.marking"), (".viterbi.prune_lattice",)),
     ".viterbi.lazy": (".viterbi.one_input",),
+    ".tiles": (".tiles", ".sums.blocks"),
     ".best": (".viterbi.exact",),
     ".paths": (".viterbi",),
     ".totals": (".sums",),

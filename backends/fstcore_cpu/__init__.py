@@ -1,7 +1,9 @@
 """The `cpu` backend: Numba kernels, vector lanes and threads.
 
-It has two searches, a sweep and a frontier, and chooses between them by the machine and the input. Both
-are exact, so the choice shows only in the time. Kernels are imported when they are first needed.
+A plain machine is swept (`dense`) or has only its live states expanded (`frontier`), as suits the machine and
+the input. Both are exact, so the choice shows only in the time.
+
+Kernels are imported when they are first needed.
 """
 
 import sys

@@ -1,11 +1,12 @@
 from fstcore_cpu import vectors
 from fstcore_cpu.dense.cost_model import HISTORY_BYTES, CostModel
 from fstcore_cpu.dense.graph import Graph, build_graph
-from fstcore_cpu.dense.sums import Judge, ScaledForwardBackward, blank_results, passes
+from fstcore_cpu.dense.sums import Accept, ScaledForwardBackward, blank_results, passes
+from fstcore_cpu.dense.sums.blocks import blank_block
 from fstcore_cpu.dense.sums.counts import Counts, open_counts, push_counts
 from fstcore_cpu.dense.sums.passes import LANE_ROWS, MOVED, TOTAL, Pass, Results
 from fstcore_cpu.dense.sums.probabilities import Probabilities
-from fstcore_cpu.dense.tiles import Tile, blank_block, lay_out
+from fstcore_cpu.dense.tiles import Tile, lay_out
 from fstcore_cpu.dense.viterbi import MAX_STEPS_IN_16_BITS
 from fstcore_cpu.dense.viterbi.bounds import Bounds
 from fstcore_cpu.dense.viterbi.exact import best_arc
@@ -25,11 +26,11 @@ __all__ = [
     "MAX_STEPS_IN_16_BITS",
     "MOVED",
     "TOTAL",
+    "Accept",
     "Bounds",
     "CostModel",
     "Counts",
     "Graph",
-    "Judge",
     "Part",
     "Pass",
     "Probabilities",

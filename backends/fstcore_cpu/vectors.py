@@ -1,7 +1,7 @@
 """A vector of lanes as a Numba type. LLVM lowers it to whatever registers the processor has.
 
 `lanes` is a tuple whose length, being part of its type, fixes the width when a kernel is compiled. So one
-kernel serves one lane or sixteen. An array of rows x lanes is read a row at a time, with no bounds check.
+kernel serves one lane or sixty-four. An array of rows x lanes is read a row at a time, with no bounds check.
 Vectors take +, - and *, with a vector or a number on the right. Unsigned ones saturate, and take no *.
 """
 

@@ -6,22 +6,20 @@ and the next input follows it at once. Each position of a tile is one sweep over
 
 from bisect import bisect_left, insort
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fstcore.arrays import Array, ranges, starts_of
 from fstcore.backend import Batch
-from fstcore.jit import inline
 from fstcore_cpu.dense.cost_model import HISTORY_BYTES
-from fstcore_cpu.steps import Sets
-from fstcore_cpu.vectors import prefetch
-from fstcore_cpu.workers import Worker
 
 # In place of a row: the first position of an input, and a position that no input has.
 START, IDLE = -1, -2
 
-BLOCK = 512  # slots whose weights are laid out at a time, few enough to stay in the cache
+#: A step looks up its lanes' weights for this many slots at a time, whose rows then stay in the cache.
+BLOCK = 512
+
 _TILE_BYTES = 1 << 22
 _LEAST_HEIGHT = 128
 
@@ -29,16 +27,6 @@ _LEAST_HEIGHT = 128
 class Tile(NamedTuple):
     rows: Array  # positions x lanes
     ending: Array  # the input that ends at each position and lane, or -1
-
-
-class Block(NamedTuple):
-    """The weights that each lane gives to a run of slots."""
-
-    weights: Array  # slots x lanes, relative to the run's first slot
-    marks: Array
-    used: Array  # the slots that some lane reads
-    cursors: Array  # for each lane: where its entries in this run begin and end, and where its row ends
-    lanes: tuple[int, ...]
 
 
 def lay_out(batch: Batch, width: int, column_bytes: int, threads: int) -> list[Tile]:
@@ -95,56 +83,3 @@ def single_tile(steps: Array, number: int, width: int) -> Tile:
     rows, ending = np.full((len(steps) + 1, width), IDLE), np.full((len(steps) + 1, width), -1)
     rows[0, 0], rows[1:, 0], ending[-1, 0] = START, steps, number
     return Tile(rows, ending)
-
-
-def blank_block(worker: Worker, width: int, dtype: Any, nothing: float) -> Block:
-    weights, marks = worker.array("weights", (BLOCK, width), dtype), worker.array("marks", BLOCK, np.uint8)
-    weights[:], marks[:] = nothing, 0
-    used = worker.array("used", BLOCK + 1, np.uint32)
-    cursors = worker.array("cursors", (width, 3), np.uint64)
-    return Block(weights, marks, used, cursors, (0,) * width)
-
-
-@inline
-def open_rows(sets: Sets, rows: Array, block: Block) -> None:
-    for lane in range(len(block.lanes)):
-        row = rows[lane]
-        block.cursors[lane, 1] = sets.starts[row] if row >= 0 else 0
-        block.cursors[lane, 2] = sets.starts[row + 1] if row >= 0 else 0
-
-
-@inline
-def next_block(sets: Sets, block: Block) -> tuple[Any, Any]:
-    """Lay out the next run of slots. Return its first slot and how many are used, which is 0 at the end.
-
-    The caller puts back the weight that means nothing as it reads each used slot.
-    """
-    cursors, base, top, width = block.cursors, np.uint32(0xFFFFFFFF), np.uint32(0), len(block.lanes)
-    slots, weight, marks, used = sets.slot, sets.weight, block.marks, block.used
-    for lane in range(width):
-        if cursors[lane, 1] < cursors[lane, 2]:
-            base = min(base, slots[cursors[lane, 1]])
-    for lane in range(width):
-        entry, end = cursors[lane, 1], cursors[lane, 2]
-        cursors[lane, 0] = first = entry
-        while entry < end:
-            at = np.uint32(slots[entry] - base)
-            if at >= BLOCK:
-                break
-            block.weights.flat[np.uint64(at * width + lane)], marks[at] = weight[entry], 1
-            entry += np.uint64(1)
-        cursors[lane, 1] = entry
-        if entry > first:
-            top = max(top, np.uint32(slots[entry - np.uint64(1)] - base + 1))
-            for ahead in range(
-                np.int64(entry), min(np.int64(end), 2 * np.int64(entry) - np.int64(first)), 16
-            ):
-                prefetch(slots, ahead)
-                prefetch(weight, ahead)
-    count = np.uint64(0)
-    for slot in range(top):
-        used[count] = slot
-        count += marks[slot]
-    for slot in range(top):
-        marks[slot] = 0
-    return base, count

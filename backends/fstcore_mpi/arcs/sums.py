@@ -12,10 +12,10 @@ from fstcore_cpu.for_ranks import (
     LANE_ROWS,
     MOVED,
     TOTAL,
+    Accept,
     CostModel,
     Counts,
     Graph,
-    Judge,
     Pass,
     Probabilities,
     Results,
@@ -69,7 +69,7 @@ class SplitForwardBackward(ScaledForwardBackward):
         batch: Batch,
         backward: bool,
         sums: CountSums | None,
-        judge: Judge,
+        accept: Accept,
     ) -> Results:
         results, states = blank_results(len(batch)), self.fst.num_states
         sweep = _Sweep(self.share, self.team, model.graph, sets, batch)
@@ -91,7 +91,7 @@ class SplitForwardBackward(ScaledForwardBackward):
             ):
                 part[indices] = agreed
             if counts is not None:
-                results.mass[indices[~judge(results, indices)]] = 0.0
+                results.mass[indices[~accept(results, indices)]] = 0.0
                 sweep.count(inputs, results.mass, counts)
         if sums is not None and counts is not None:
             total = CountSums(np.zeros(len(sums.arcs)), counts.finals, counts.entries)

@@ -12,12 +12,13 @@ from fstcore.fst import Fst
 from fstcore_cpu.dense.cost_model import HISTORY_BYTES, CostModel
 from fstcore_cpu.dense.graph import Graph
 from fstcore_cpu.dense.sums import passes
+from fstcore_cpu.dense.sums.blocks import blank_block
 from fstcore_cpu.dense.sums.by_source import backward_by_source, count_by_source
 from fstcore_cpu.dense.sums.counts import Counts, count
 from fstcore_cpu.dense.sums.layout import ArcLayout
 from fstcore_cpu.dense.sums.passes import LANE_ROWS, TINY, Pass, Results
 from fstcore_cpu.dense.sums.probabilities import ALL_AT_ONCE, Probabilities
-from fstcore_cpu.dense.tiles import BLOCK, Tile, blank_block, lay_out
+from fstcore_cpu.dense.tiles import BLOCK, Tile, lay_out
 from fstcore_cpu.steps import Sets
 from fstcore_cpu.workers import Worker, Workers
 
@@ -28,7 +29,7 @@ _LANES, _WIDE_STATES = 8, 4096
 _GROUPS_A_STATE = 8
 
 #: Given a pass's results and some of its inputs, returns those whose totals stand.
-Judge = Callable[[Results, Array], Array]
+Accept = Callable[[Results, Array], Array]
 
 
 class _Choice(NamedTuple):
@@ -52,6 +53,7 @@ class ScaledForwardBackward:
         return Probabilities(self.fst, self._graph, 0.0, self._workers)
 
     def totals(self, batch: Batch, backward: bool = False, sums: CountSums | None = None) -> Totals:
+        """Find an upper bound on each total, and a lower bound too where the floor may have mattered."""
         batch = batch.reversed() if backward else batch
         model, every = self._upper, np.arange(len(batch))
         sets, floored = self.prepare(model, batch)
@@ -82,9 +84,9 @@ class ScaledForwardBackward:
         batch: Batch,
         backward: bool,
         sums: CountSums | None,
-        judge: Judge,
+        accept: Accept,
     ) -> Results:
-        """Make one pass over the batch, and count the inputs that the judge accepts."""
+        """Make one pass over the batch, and count the inputs that `accept` returns."""
         results, states = blank_results(len(batch)), self.fst.num_states
         work = float(self._cost_model.of_inputs(batch).sum())
         width, layout, by_source = self._choose(model, batch, work, backward, counts=sums is not None)
@@ -117,7 +119,7 @@ class ScaledForwardBackward:
                 return
 
             inputs = tile.ending[tile.ending >= 0]
-            results.mass[inputs[~judge(results, inputs)]] = 0.0
+            results.mass[inputs[~accept(results, inputs)]] = 0.0
             if not results.mass[inputs].any():
                 return
             counts = Counts(
@@ -147,6 +149,7 @@ class ScaledForwardBackward:
     def _choose(
         self, model: Probabilities, batch: Batch, work: float, backward: bool, counts: bool
     ) -> _Choice:
+        """Return the number of lanes, the order of the arcs, and whether the way back goes by source."""
         fst, threads = self.fst, self._workers.count_for(work)
         goes_back, is_small = backward or counts, fst.num_arcs <= ALL_AT_ONCE
         by_target = is_small and batch.sets.alike and len(fst.labels) <= BLOCK

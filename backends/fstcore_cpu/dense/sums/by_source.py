@@ -16,6 +16,7 @@ import numpy as np
 from fstcore.arrays import Array
 from fstcore.jit import inline, kernel
 from fstcore_cpu.dense.graph import Graph
+from fstcore_cpu.dense.sums.blocks import Block, next_block, open_rows
 from fstcore_cpu.dense.sums.counts import Counts, add_endings, open_counts
 from fstcore_cpu.dense.sums.layout import ArcsBySource
 from fstcore_cpu.dense.sums.passes import (
@@ -29,7 +30,7 @@ from fstcore_cpu.dense.sums.passes import (
     pull_group,
     weighted_sum,
 )
-from fstcore_cpu.dense.tiles import Block, Tile, next_block, open_rows
+from fstcore_cpu.dense.tiles import Tile
 from fstcore_cpu.steps import Sets
 from fstcore_cpu.vectors import across, is_set, load, spread, store, where_less
 

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 from fstcore.arrays import Array
 from fstcore.jit import inline, kernel
 from fstcore_cpu.dense.graph import Graph
+from fstcore_cpu.dense.sums.blocks import Block
 from fstcore_cpu.dense.sums.passes import Pass, clear, push_group, push_step
-from fstcore_cpu.dense.tiles import Block, Tile
+from fstcore_cpu.dense.tiles import Tile
 from fstcore_cpu.steps import Sets
 from fstcore_cpu.vectors import is_set, load, store, where_less
 

@@ -22,7 +22,8 @@ import numpy as np
 from fstcore.arrays import Array
 from fstcore.jit import inline, kernel
 from fstcore_cpu.dense.graph import Graph
-from fstcore_cpu.dense.tiles import START, Block, Tile, next_block, open_rows
+from fstcore_cpu.dense.sums.blocks import Block, next_block, open_rows
+from fstcore_cpu.dense.tiles import START, Tile
 from fstcore_cpu.steps import Sets
 from fstcore_cpu.vectors import across, is_set, lanes_less, load, minimum, spread, store, where_less
 

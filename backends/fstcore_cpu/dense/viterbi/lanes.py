@@ -1,7 +1,10 @@
 """The sweep of many inputs at a time, one in each lane of a vector.
 
-`bounds` gives the recursion, and why the result is a lower bound. An arc is one load, one add and one min
-for all the lanes, and the time goes to memory. So a step works like this:
+    bound[t][q] = min over arcs p -> q of (bound[t - 1][p] + weight(arc) + weight[t][label(arc)])
+
+No arc that any lane reads is left out and every weight is rounded down, so this is a lower bound on the best
+cost (see `bounds`). An arc is one load, one add and one min for all the lanes, and the time goes to memory.
+So a step works like this:
 
 1. It takes the pieces of the long groups, in the order of their sources (see `layout`).
 2. It looks up the input's weights for one block of slots, into a table that stays in the cache.
@@ -18,9 +21,9 @@ import numpy as np
 from fstcore.arrays import Array
 from fstcore.jit import inline, kernel, signed
 from fstcore_cpu import vectors as v
-from fstcore_cpu.dense.tiles import START
+from fstcore_cpu.dense.tiles import BLOCK, START
 from fstcore_cpu.dense.viterbi.bounds import MARKS_AT_ONCE, Bounds
-from fstcore_cpu.dense.viterbi.quantized import BLOCK, QuantizedFst, QuantizedSets, first_entry
+from fstcore_cpu.dense.viterbi.quantized import QuantizedFst, QuantizedSets, first_entry
 from fstcore_cpu.workers import CACHE_LINE
 
 # Up to this many arcs, sweeping a group takes less time than a wrong guess at whether any lane reads it.
@@ -41,8 +44,8 @@ class Schedule(NamedTuple):
     first_piece: int  # and the pieces that are the groups first_piece:last_piece
     last_piece: int
     block_groups: Array  # the groups block_groups[b]:block_groups[b + 1] follow the look-up of block b
-    # Whether slot s has one group, the sth, which alone enters state first_state + s. That is so in a bigram
-    # model. The arrays below are for any other.
+    # Whether slot s has just one group, which alone enters state first_state + s, as in a bigram model.
+    # The three arrays after it serve any other machine.
     one_to_one: bool
     table_row: Array  # where each group's slot is in `Scratch.table`
     is_last: Array  # whether each group is the last that enters its state
@@ -111,9 +114,8 @@ def sweep_step(
         v.store(least, 0, no_path)
     else:
         for piece in range(np.uint64(schedule.first_piece), np.uint64(schedule.last_piece)):
-            _store_row(
-                fst.target[piece], _through_group(fst, piece, before, lanes), before, columns.history, scratch
-            )
+            bound = _through_group(fst, piece, before, lanes)
+            _store_row(fst.target[piece], bound, before, columns.history, scratch)
         for lane in range(len(lanes)):
             scratch.cursors[lane] = first_entry(schedule.sets, steps[t, lane])
         if schedule.one_to_one:
@@ -148,10 +150,11 @@ def _sweep_read_states(
         if first % BLOCK == 0:
             _look_up_block(schedule, first // BLOCK, written, scratch)
         read = _marks(written, first, num_states)
-        if len(lanes) * table.itemsize < CACHE_LINE:  # the history is written in whole cache lines
+        if len(lanes) * table.itemsize < CACHE_LINE:  # take both rows of a cache line, or neither
             pairs = (read | read >> _ONE) & _EVEN_BITS
             read = (pairs | pairs << _ONE) & _first_bits(schedule.num_slots - first)
 
+        # Reset the states that this column last held and that no lane reaches now. Then sweep the others.
         died = _marks(stale, first, num_states) & ~read
         while died:
             v.store(columns.after, first_state + np.uint64(first) + v.lowest_bit(died), no_path)
@@ -159,10 +162,8 @@ def _sweep_read_states(
         while read:
             slot = np.uint64(first) + v.lowest_bit(read)
             read &= read - _ONE
-            bound = _through_group(fst, first_group + slot, columns.before, lanes) + v.load(
-                table, slot & mask, lanes
-            )
-            bound = _rebased(bound, base, never)
+            bound = _through_group(fst, first_group + slot, columns.before, lanes)
+            bound = _rebased(bound + v.load(table, slot & mask, lanes), base, never)
             v.store(table, slot & mask, no_path)
             _store_row(first_state + slot, bound, columns.after, columns.history, scratch)
             v.prefetch(columns.after, (signed(first_state + slot) + _ROWS_AHEAD) * len(lanes))
@@ -184,9 +185,8 @@ def _sweep_all_groups(
         for slot in range(block * BLOCK, min((block + 1) * BLOCK, schedule.num_slots)):
             v.store(table, slot & (len(table) - 1), no_path)
         _look_up_block(schedule, block, None, scratch)
-        for group in range(
-            np.uint64(schedule.block_groups[block]), np.uint64(schedule.block_groups[block + 1])
-        ):
+        first, last = schedule.block_groups[block], schedule.block_groups[block + 1]
+        for group in range(np.uint64(first), np.uint64(last)):
             weight = v.load(table, schedule.table_row[group], lanes)
             size = fst.group_starts[group + _ONE] - fst.group_starts[group]
             if size <= _SHORT_GROUP or v.lanes_less(weight, never):
@@ -207,10 +207,9 @@ def _through_group(fst: QuantizedFst, group: Any, column: Array, lanes: Any) -> 
     bound = _through_arc(fst, k, column, lanes)
     k += _ONE
     while k + _FOUR <= stop:
-        four = v.minimum(
-            _through_two_arcs(fst, k, column, lanes), _through_two_arcs(fst, k + _TWO, column, lanes)
-        )
-        bound = v.minimum(bound, four)
+        left = _through_two_arcs(fst, k, column, lanes)
+        right = _through_two_arcs(fst, k + _TWO, column, lanes)
+        bound = v.minimum(bound, v.minimum(left, right))
         k += _FOUR
     if k + _TWO <= stop:
         bound = v.minimum(bound, _through_two_arcs(fst, k, column, lanes))

@@ -1,6 +1,9 @@
-"""The sweep of one input at a time. `bounds` gives the recursion, and why the result is a lower bound.
+"""The sweep of one input at a time:
 
-One input reads few of the labels. So a step clears its column, and visits only the groups of those labels.
+    bound[t][q] = min over arcs p -> q of (bound[t - 1][p] + weight(arc) + weight[t][label(arc)])
+
+Every weight is rounded down, so this is a lower bound on the best cost (see `bounds`). One input reads few of
+the labels. So a step clears its column, and visits only the groups of those labels.
 """
 
 from typing import Any, NamedTuple
@@ -48,9 +51,8 @@ def sweep_one_input(
         at = first_entry(groups.sets, steps[t, 0])
         while entries[at].slot < num_slots:
             slot, weight = entries[at].slot, signed(entries[at].weight)
-            for group in range(
-                np.uint64(groups.slot_groups[slot]), np.uint64(groups.slot_groups[slot + _ONE])
-            ):
+            first, last = groups.slot_groups[slot], groups.slot_groups[slot + _ONE]
+            for group in range(np.uint64(first), np.uint64(last)):
                 state, bound = fst.target[group], _through_group(fst, group, before) + weight
                 bound = min(bound - base, never >> 1) if bound < never else never
                 after[state, 0], lowest = min(signed(after[state, 0]), bound), min(lowest, bound)

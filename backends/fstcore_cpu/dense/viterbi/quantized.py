@@ -12,11 +12,9 @@ import numpy as np
 
 from fstcore.arrays import Array, frozen, highest_usual
 from fstcore.jit import inline, kernel
+from fstcore_cpu.dense.tiles import BLOCK
 from fstcore_cpu.dense.viterbi.layout import Layout
 from fstcore_cpu.steps import Sets
-
-#: A sweep in lanes looks up the weights of this many slots at a time, whose rows then stay in the cache.
-BLOCK = 512
 
 # The highest usual cost is at most 2 ** this many units, which leaves room for a state to fall behind.
 _COST_BITS = {np.uint16: 13, np.uint32: 24}

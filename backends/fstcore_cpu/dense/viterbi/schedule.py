@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from fstcore.arrays import Array, frozen
+from fstcore_cpu.dense.tiles import BLOCK
 from fstcore_cpu.dense.viterbi.lanes import Schedule, Scratch
 from fstcore_cpu.dense.viterbi.layout import Layout
-from fstcore_cpu.dense.viterbi.quantized import BLOCK, quantize_sets
+from fstcore_cpu.dense.viterbi.quantized import quantize_sets
 from fstcore_cpu.steps import Sets
 from fstcore_cpu.workers import aligned_empty
 
