@@ -38,15 +38,21 @@ class Worker:
         #: Whatever a search wants to find again in its next call.
         self.kept: dict[str, Any] = {}
         self._memory: dict[str, Array] = {}
+        self._views: dict[str, tuple[Any, DTypeLike, Array]] = {}  # the last array of each name
 
     def array(self, name: str, shape: int | tuple[int, ...], dtype: DTypeLike) -> Array:
         """Return an aligned array that holds zeros or leftovers. Its pages stay mapped between calls."""
+        last = self._views.get(name)
+        if last is not None and last[0] == shape and last[1] is dtype:
+            return last[2]
         size = (shape if isinstance(shape, int) else math.prod(shape)) * np.dtype(dtype).itemsize
         memory = self._memory.get(name)
         if memory is None or len(memory) < size:
             memory = np.zeros(size + CACHE_LINE, np.uint8)
             memory = self._memory[name] = memory[-memory.ctypes.data % CACHE_LINE :]
-        return np.ndarray(shape, dtype, memory)
+        view: Array = np.ndarray(shape, dtype, memory)
+        self._views[name] = shape, dtype, view
+        return view
 
     def is_small(self) -> bool:
         return sum(map(len, self._memory.values())) <= _KEPT_BYTES

@@ -1,8 +1,8 @@
 """The order of labels, states and arcs in which a dense Viterbi sweep runs fastest.
 
 States stand by falling in-degree. The loop over a state's arcs then has a length that the processor can
-predict, and the states that most arcs leave lie together in the cache. The order affects only speed: any
-other would give the same paths.
+predict, and the states that most arcs leave lie together in the cache. The order of slots and states
+affects only speed.
 """
 
 from typing import NamedTuple
@@ -64,6 +64,7 @@ def checked_sweep_order(fst: Fst, columns: Columns | None, order: SweepOrder) ->
         and _is_permutation(order.arcs, len(grouped.source))
         and (np.minimum.reduceat(order.arcs, firsts) >= firsts).all()
         and (np.maximum.reduceat(order.arcs, firsts) < ends).all()
+        and _sources_rise(grouped, order)
     )
     if not fits:
         raise FstError("its sweep order does not fit its arcs")
@@ -107,6 +108,13 @@ def _find(fst: Fst, grouped: _GroupedArcs) -> SweepOrder:
 
     arcs = arcs_by_source(grouped.starts, grouped.source, states)
     return SweepOrder(*(frozen(each, np.int32) for each in (slots, states, arcs)))
+
+
+def _sources_rise(grouped: _GroupedArcs, order: SweepOrder) -> bool:
+    source = inverse(order.states).astype(np.int32)[grouped.source[order.arcs]]
+    rises = source[1:] >= source[:-1]
+    rises[grouped.starts[1:-1] - 1] = True  # from one group to the next
+    return bool(rises.all())
 
 
 def _is_permutation(values: Array, size: int) -> bool:

@@ -12,6 +12,7 @@ import pytest
 import fstcore
 from fstcore import Decoder, FormatError, FstError
 from fstcore.formats import native
+from fstcore.indexes.sweep_order import arcs_by_source
 from fstcore.testing.machines import from_rows, random_machine, random_strings
 from tests import needs
 from tests.conftest import FIGURE_1
@@ -157,14 +158,20 @@ def test_the_sweep_order_is_kept_in_the_file_and_checked(tmp_path, monkeypatch, 
     order = fstcore.read(path).indexes[name]
     monkeypatch.setattr("fstcore.indexes.sweep_order._find", None)  # so only the file's order can serve
     shuffled = {"states": rng.permutation(order.states), "slots": rng.permutation(order.slots)}
-    for opened in reopened(), reopened(**shuffled):
+    columns = fst.indexes["columns"]
+    starts, source = (columns.starts, columns.source) if composed else (fst.groups.starts, fst.source)
+    for opened in (
+        reopened(),
+        reopened(**shuffled, arcs=arcs_by_source(starts, source, shuffled["states"]).astype(np.int32)),
+    ):
         assert Decoder(opened, search="sweep", lanes=True).viterbi(inputs) == expected
     for field, values in order._asdict().items():
         for wrong in values + 1, values - 1, values[1:], values // 2:
             with pytest.raises(FormatError, match="sweep order does not fit"):
                 reopened(**{field: wrong})
-    with pytest.raises(FormatError, match="sweep order does not fit"):
-        reopened(arcs=order.arcs[::-1].copy())
+    for changes in shuffled, {"arcs": order.arcs[::-1].copy()}:
+        with pytest.raises(FormatError, match="sweep order does not fit"):
+            reopened(**changes)
 
 
 def test_columns_are_kept_in_the_file_and_checked(tmp_path, monkeypatch):

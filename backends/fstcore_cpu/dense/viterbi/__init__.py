@@ -79,8 +79,9 @@ class DenseViterbi:
             paths.costs[:] = np.nan
             for dtype, longest in (np.uint16, MAX_STEPS_IN_16_BITS), (np.uint32, np.inf):
                 widths = lane_widths(dtype, self._fst.num_states)
-                self._by_bounds(batch, left[batch.lengths[left] < longest], swept, dtype, widths, paths)
-                left = np.flatnonzero(np.isnan(paths.costs))
+                self._by_bounds(batch, left[batch.lengths[left] < longest], work, swept, dtype, widths, paths)
+                if not len(left := np.flatnonzero(np.isnan(paths.costs))):
+                    break
         if len(left):
             groups = self._cost_model.rows(batch.sets).groups
             spans = [left[first:last] for first, last in self._workers.spans(work[left])]
@@ -111,16 +112,20 @@ class DenseViterbi:
         self,
         batch: Batch,
         inputs: Array,
+        works: Array,
         swept: SweptArcs,
         dtype: Any,
         widths: tuple[int, ...],
         paths: BestPaths,
     ) -> None:
-        """Put the paths of some inputs in `paths`, if sweeping them in one of these widths pays."""
+        """Put the paths of some inputs in `paths`, if sweeping them in one of these widths pays.
+
+        `works` has the arc visits of every input of the batch.
+        """
         if not len(inputs) or not widths:
             return
         part = batch if len(inputs) == len(batch) else batch.take(inputs)
-        work = float(self._cost_model.of_inputs(part).sum())
+        work = float(works[inputs].sum())
         width, pays = self._best_width(part, work, swept, dtype, widths)
         if not pays:
             return
@@ -129,8 +134,8 @@ class DenseViterbi:
             for done, found in self._sweep(part, work, swept, width, dtype, Traceback.best_paths):
                 paths.put(inputs[done], found)
         else:  # the history of a long input is smaller in fewer lanes
-            self._by_bounds(batch, inputs[fits], swept, dtype, widths, paths)
-            self._by_bounds(batch, inputs[~fits], swept, dtype, widths[: widths.index(width)], paths)
+            self._by_bounds(batch, inputs[fits], works, swept, dtype, widths, paths)
+            self._by_bounds(batch, inputs[~fits], works, swept, dtype, widths[: widths.index(width)], paths)
 
     def _read_lattices(self, batch: Batch, read: Callable[[Traceback], list[Result]]) -> list[Result] | None:
         """Sweep the whole batch, whether or not that beats plain Viterbi, which makes no lattices."""

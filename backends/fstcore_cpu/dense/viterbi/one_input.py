@@ -4,6 +4,10 @@
 
 Every weight is rounded down, so this is a lower bound on the best cost (see `bounds`). One input reads few of
 the labels. So a step clears its column, and visits only the groups of those labels.
+
+A group's arcs stand in order of source, common states first, and rare states are mostly far behind. So a long
+group is left as soon as no later state has a bound below the best so far. No weight is negative, so that
+changes no result.
 """
 
 from typing import Any, NamedTuple
@@ -19,7 +23,12 @@ from fstcore_cpu.dense.viterbi.layout import Layout
 from fstcore_cpu.dense.viterbi.quantized import QuantizedFst, QuantizedSets, first_entry, quantize_sets
 from fstcore_cpu.steps import Sets
 
-_ONE, _EIGHT = np.uint64(1), np.uint64(8)
+#: The number of states for which `least_from` has one number.
+STRETCH = 256
+
+# A group is left early only if this many arcs remain, since the jump costs as much as reading some.
+_WORTH_LEAVING = np.uint64(48)
+_ONE, _EIGHT, _SIXTEEN = map(np.uint64, (1, 8, 16))
 
 
 class GroupsBySlot(NamedTuple):
@@ -27,63 +36,95 @@ class GroupsBySlot(NamedTuple):
 
     sets: QuantizedSets
     slot_groups: Array  # slot s has the groups slot_groups[s]:slot_groups[s + 1]
+    # No label enters the states from here on. A start or back-off state is often the best, so `least_from`
+    # leaves them out.
+    num_entered: int
 
     @classmethod
     def of(cls, layout: Layout, sets: Sets, unit: float, dtype: Any) -> "GroupsBySlot":
         new_slot = inverse(layout.slot_order).astype(np.int32)
         slot_groups = starts_of(np.bincount(new_slot[layout.slot], minlength=len(new_slot)))
-        return cls(quantize_sets(sets, new_slot, unit, dtype), frozen(slot_groups, np.uint32))
+        num_entered = int(layout.target[: layout.num_reading].max(initial=0)) + 1
+        return cls(quantize_sets(sets, new_slot, unit, dtype), frozen(slot_groups, np.uint32), num_entered)
 
 
 @kernel
 def sweep_one_input(
-    fst: QuantizedFst, groups: GroupsBySlot, steps: Array, bounds: Bounds, stop: Array
+    fst: QuantizedFst, groups: GroupsBySlot, steps: Array, bounds: Bounds, least_from: Array, stop: Array
 ) -> None:
-    """Fill `bounds`, which has one lane, for inputs that follow one another."""
+    """Fill `bounds` for inputs that follow one another. Its `values` and `least` lack the axis of lanes.
+
+    `least_from` is room for a bound for each STRETCH states.
+    """
     entries, num_slots, never = groups.sets.entries, len(groups.slot_groups) - 1, v.highest(fst.weight)
+    covered = groups.num_entered
     for t in range(len(steps)):
         if v.is_set(stop):
             return
         before, after = bounds.values[t - 1], bounds.values[t]
-        base, lowest = signed(bounds.least[t - 1, 0]), never
+        base, lowest = signed(bounds.least[t - 1]), never
         for state in range(np.uint64(fst.num_states)):
-            after[state, 0], bounds.written[t, state] = never, 1
+            after[state] = never
+        _fill_least_from(before[:covered], least_from)
         at = first_entry(groups.sets, steps[t, 0])
         while entries[at].slot < num_slots:
             slot, weight = entries[at].slot, signed(entries[at].weight)
             first, last = groups.slot_groups[slot], groups.slot_groups[slot + _ONE]
             for group in range(np.uint64(first), np.uint64(last)):
-                state, bound = fst.target[group], _through_group(fst, group, before) + weight
+                state, bound = (
+                    fst.target[group],
+                    _through_group(fst, group, before, least_from, covered) + weight,
+                )
                 bound = min(bound - base, never >> 1) if bound < never else never
-                after[state, 0], lowest = min(signed(after[state, 0]), bound), min(lowest, bound)
+                after[state], lowest = min(signed(after[state]), bound), min(lowest, bound)
             at += _ONE
-        bounds.least[t, 0] = lowest
+        bounds.least[t] = lowest
         if steps[t, 0] == START:
-            after[fst.start, 0] = bounds.least[t, 0] = 0
+            after[fst.start] = bounds.least[t] = 0
         for group in fst.epsilon_order:
-            state, bound = fst.target[group], _through_group(fst, group, after)
+            state, bound = fst.target[group], _through_group(fst, group, after, least_from, 0)
             if bound < never:
-                after[state, 0] = min(signed(after[state, 0]), bound, never >> 1)
+                after[state] = min(signed(after[state]), bound, never >> 1)
 
 
 @inline
-def _through_group(fst: QuantizedFst, group: Any, column: Array) -> int:
-    """Return one input's least bound through any arc of a group, which is at least `never` without a path.
+def _through_group(fst: QuantizedFst, group: Any, column: Array, least_from: Array, covered: int) -> int:
+    """Return the least bound through any arc of a group, which is at least `never` without a path.
 
-    Here the lanes of a vector are eight arcs. The last eight may overlap others, which a minimum allows.
+    Here the lanes of a vector are eight arcs. The last eight are taken first, and may overlap others, which
+    a minimum allows. `least_from` must hold for the column's first `covered` states.
     """
     k, stop = np.uint64(fst.group_starts[group]), np.uint64(fst.group_starts[group + _ONE])
     if k + _EIGHT > stop:
         bound = v.highest(fst.weight)
         while k < stop:
-            bound = min(bound, signed(column[fst.source[k], 0]) + signed(fst.weight[k]))
+            bound = min(bound, signed(column[fst.source[k]]) + signed(fst.weight[k]))
             k += _ONE
         return bound
     bounds = _through_eight_arcs(fst, stop - _EIGHT, column)
-    while k + _EIGHT < stop:
+    may_leave = fst.source[stop - _EIGHT] < covered
+    while k + _SIXTEEN < stop:
+        first, second = _through_eight_arcs(fst, k, column), _through_eight_arcs(fst, k + _EIGHT, column)
+        bounds = v.minimum(bounds, v.minimum(first, second))
+        k += _SIXTEEN
+        if may_leave and k + _WORTH_LEAVING < stop:
+            bound = signed(v.least_lane(bounds))
+            if bound <= least_from[fst.source[k] // STRETCH]:
+                return bound
+    if k + _EIGHT < stop:
         bounds = v.minimum(bounds, _through_eight_arcs(fst, k, column))
-        k += _EIGHT
     return signed(v.least_lane(bounds))
+
+
+@inline
+def _fill_least_from(column: Array, least_from: Array) -> None:
+    """Find the least bound of a column's states from each stretch on."""
+    least = least_from.dtype.type(v.highest(column))
+    for stretch in range(len(least_from) - 1, -1, -1):
+        states = column[stretch * STRETCH : (stretch + 1) * STRETCH]
+        for k in range(np.uint64(len(states))):
+            least = min(least, states[k])
+        least_from[stretch] = least
 
 
 @inline

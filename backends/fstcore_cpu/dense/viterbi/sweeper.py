@@ -14,7 +14,7 @@ from fstcore_cpu.dense.viterbi.arc_map import ArcMap
 from fstcore_cpu.dense.viterbi.bounds import Bounds
 from fstcore_cpu.dense.viterbi.lanes import Schedule, sweep_lanes
 from fstcore_cpu.dense.viterbi.layout import Layout, layout_for_lanes, layout_for_one_input
-from fstcore_cpu.dense.viterbi.one_input import GroupsBySlot, sweep_one_input
+from fstcore_cpu.dense.viterbi.one_input import STRETCH, GroupsBySlot, sweep_one_input
 from fstcore_cpu.dense.viterbi.prune_lattice import SweptTile
 from fstcore_cpu.dense.viterbi.quantized import QuantizedFst, choose_unit, quantize_fst
 from fstcore_cpu.dense.viterbi.schedule import Part
@@ -130,4 +130,7 @@ class OneInputSweeper(TileSweeper[GroupsBySlot]):
         return GroupsBySlot.of(self.layout, sets, unit, dtype)
 
     def sweep(self, worker: Worker, quantized: Quantized[GroupsBySlot], steps: Array, bounds: Bounds) -> None:
-        sweep_one_input(quantized.fst, quantized.lookup, steps, bounds, worker.stop)
+        least_from = np.empty(-(-self.layout.num_states // STRETCH), bounds.values.dtype)
+        bounds.written[:] = 1
+        flat = Bounds(bounds.values[:, :, 0], bounds.written, bounds.least[:, 0])
+        sweep_one_input(quantized.fst, quantized.lookup, steps, flat, least_from, worker.stop)

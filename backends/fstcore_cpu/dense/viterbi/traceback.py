@@ -15,6 +15,7 @@ from fstcore_cpu.workers import Worker
 
 # An input with more near ties than this many links a position is faster to decode without the bounds.
 _LINKS_A_POSITION = 256
+_ANY_NUMBER = 1 << 62
 # How far past the best path an n-best list is first looked for.
 _FIRST_BEAM = 1.5
 
@@ -22,22 +23,22 @@ _FIRST_BEAM = 1.5
 class Traceback:
     """`ending` is positions x lanes, and gives the input of the batch that ends at each, or -1.
 
-    Each method returns pairs: the numbers of some inputs, and their results.
+    One method is called, once. It returns pairs: the numbers of some inputs, and their results.
     """
 
     def __init__(self, worker: Worker, tile: SweptTile, batch: Batch, ending: Array) -> None:
         self._room, self._tile, self._sets = Room(worker), tile, Sets.of(batch.sets)
         self._num_arcs = len(tile.arc_map.arc_weights)
         ends, lanes = np.nonzero(ending >= 0)
-        requests = self._requests = np.zeros(len(ends), REQUEST)
-        requests["input"], requests["lane"] = ending[ends, lanes], lanes
-        requests["length"] = batch.lengths[requests["input"]]
-        requests["first"] = ends - requests["length"]
-        requests["max_links"] = np.iinfo(np.int64).max
+        inputs = ending[ends, lanes]
+        lengths, requests = batch.lengths[inputs], np.zeros(len(ends), REQUEST)
+        requests["input"], requests["lane"] = inputs, lanes
+        requests["first"], requests["length"], requests["max_links"] = ends - lengths, lengths, _ANY_NUMBER
+        self._requests = requests
 
     def best_paths(self) -> list[tuple[Array, BestPaths]]:
         """An input with too many near ties is left undecided, with the cost NaN."""
-        requests, results = self._requests.copy(), []
+        requests, results = self._requests, []
         requests["max_links"] = np.minimum(_LINKS_A_POSITION * (requests["length"] + 4), MAX_LINKS // 2)
         for done, lattices in self._pruned(requests):
             lists = list_paths(self._room, lattices, len(done), self._sets, Wanted(1), self._num_arcs)
@@ -50,7 +51,7 @@ class Traceback:
 
     def path_lists(self, wanted: Wanted) -> list[tuple[Array, PathLists]]:
         """An input whose lattice was too narrow appears again later, and its last list is the right one."""
-        requests, results = self._requests.copy(), []
+        requests, results = self._requests, []
         requests["beam"] = _FIRST_BEAM
         while len(requests):
             again = []
@@ -68,7 +69,7 @@ class Traceback:
         return results
 
     def lattices(self, beam: float) -> list[tuple[Array, list[Lattice]]]:
-        requests = self._requests.copy()
+        requests = self._requests
         requests["beam"] = beam
         return [
             (done["input"], take_lattices(self._room, lattices, len(done), self._sets, beam))
