@@ -126,7 +126,7 @@ class ScaledForwardBackward:
                 arcs=worker.sums.arcs if sums.of_arcs else np.zeros(0),
                 finals=worker.sums.finals,
                 entries=worker.sums.entries,
-                beta=worker.array("beta", (2, states, width), np.float64),
+                beta=worker.array("beta", (1 if by_source else 2, states, width), np.float64),
                 of_slot=np.empty_like(block.weights),
             )
             if arcs is None:

@@ -80,22 +80,23 @@ def count_by_source(
     """Add the counts of a tile after its forward pass. `leaving` is room for groups x lanes.
 
     `counts.arcs` is in the order of `arcs`. All but the epsilons are still to be multiplied by their weights.
+    `counts.beta` has one column, which each step overwrites.
     """
-    lanes = block.lanes
-    clear(counts.beta[(len(tile.rows) - 1) % 2], lanes)
+    lanes, column = block.lanes, counts.beta[0]
+    clear(column, lanes)
     for t in range(len(tile.rows) - 1, -1, -1):
         if is_set(stop):
             return
-        later, earlier, before = counts.beta[t % 2], counts.beta[(t + 1) % 2], run.values[t - 1]
+        before = run.values[t - 1]
         if len(graph.epsilons):
             open_counts(graph, tile, t, run, mass, counts, lanes)
         else:
-            add_endings(graph, tile.ending[t], run.values[t], later, mass, counts)
+            add_endings(graph, tile.ending[t], run.values[t], column, mass, counts)
         if t == 0:
             return
         forward = counts, before, run.values[t], arcs.one_group_a_state
-        _fill_leaving(graph, sets, tile.rows[t], load(run.scales, t, lanes), later, leaving, forward, block)
-        for state in range(np.uint64(len(earlier))):
+        _fill_leaving(graph, sets, tile.rows[t], load(run.scales, t, lanes), column, leaving, forward, block)
+        for state in range(np.uint64(len(column))):
             alpha, beta = load(before, state, lanes), spread(0.0, leaving, lanes)
             first, last = arcs.starts[state], arcs.starts[state + _ONE]
             if not len(counts.arcs):
@@ -105,7 +106,7 @@ def count_by_source(
                     onward = load(leaving, arcs.group[k], lanes)
                     beta += onward * arcs.weight[k]
                     counts.arcs[k] += across(alpha * onward)
-            store(earlier, state, where_less(0.0, alpha, beta, 0.0))
+            store(column, state, where_less(0.0, alpha, beta, 0.0))
 
 
 @inline

@@ -22,7 +22,7 @@ class Counts(NamedTuple):
     arcs: Array
     finals: Array
     entries: Array
-    beta: Array  # 2 x states x lanes
+    beta: Array  # columns x states x lanes. Position t is in column t modulo their number.
     of_slot: Array  # the posterior of each slot of a block, in each lane
 
 
@@ -44,7 +44,7 @@ def open_counts(graph: Graph, tile: Tile, t: int, run: Pass, mass: Array, counts
 
     Beta is set to 0 where alpha is 0, since it could overflow there.
     """
-    alpha, beta = run.values[t], counts.beta[t % 2]
+    alpha, beta = run.values[t], counts.beta[t % len(counts.beta)]
     add_endings(graph, tile.ending[t], alpha, beta, mass, counts)
     for k in range(len(graph.epsilons) - 1, -1, -1):
         state = graph.target[graph.epsilons[k]]

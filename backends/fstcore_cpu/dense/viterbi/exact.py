@@ -19,18 +19,19 @@ from fstcore_cpu.vectors import is_set
 from fstcore_cpu.workers import Worker
 
 _ONE, _TWO, _THREE, _FOUR, _EIGHT = map(np.uint64, (1, 2, 3, 4, 8))
+_NO_STATE = np.uint32(0xFFFFFFFF)
 
 
 class _Trellis(NamedTuple):
-    """The scores of two positions, and a log of every improvement of a state.
+    """The scores of two positions, and a log of the best arc of every group that was read.
 
     A state's last improvement at a position is its back-pointer.
     """
 
     scores: Array  # 2 x states
-    states: Array  # of each improvement
+    states: Array  # the state that each arc improved, or _NO_STATE
     arcs: Array
-    ends: Array  # position t has the improvements ends[t]:ends[t + 1]
+    ends: Array  # position t has the items ends[t]:ends[t + 1]
     path: Array  # the best path's arcs, from last to first
 
 
@@ -68,16 +69,19 @@ def _viterbi(graph: Graph, sets: Sets, rows: Array, trellis: _Trellis, stop: Arr
         if t == 0:
             after[graph.start] = 0.0
         else:
+            is_alive = False
             for entry in range(sets.starts[rows[t - 1]], sets.starts[rows[t - 1] + 1]):
                 slot = sets.slot[entry]
                 for group in range(graph.of_slot[slot], graph.of_slot[slot + 1]):
                     cost, arc = best_arc(graph, before, group, sets.weight[entry])
-                    size = _improve(trellis, size, after, graph.target[group], cost, arc)
-            if size == trellis.ends[t] or is_set(stop):
+                    is_alive |= _relax(trellis, size, after, graph.target[group], cost, arc)
+                    size += 1
+            if not is_alive or is_set(stop):
                 return np.inf, t - 1, 0
         for group in graph.epsilons:
             cost, arc = best_arc(graph, after, group, 0.0)
-            size = _improve(trellis, size, after, graph.target[group], cost, arc)
+            _relax(trellis, size, after, graph.target[group], cost, arc)
+            size += 1
         trellis.ends[t + 1] = size
     cost, num_arcs = _trace_back(graph, trellis, len(rows))
     return cost, len(rows), num_arcs
@@ -122,12 +126,15 @@ def _through(graph: Graph, scores: Array, k: Any) -> Any:
 
 
 @inline
-def _improve(trellis: _Trellis, size: int, scores: Array, state: Any, cost: float, arc: Any) -> Any:
-    """Lower a state's score if `cost` is less, and return the log's new size. It does so without a branch."""
-    trellis.states[np.uint64(size)], trellis.arcs[np.uint64(size)] = state, arc
+def _relax(trellis: _Trellis, at: int, scores: Array, state: Any, cost: float, arc: Any) -> bool:
+    """Lower a state's score if `cost` is less, and tell whether it was. Write item `at` of the log.
+
+    There is no branch, and no address depends on the cost, so the processor can start on the next group.
+    """
     is_better = cost < scores[state]
+    trellis.states[np.uint64(at)], trellis.arcs[np.uint64(at)] = state if is_better else _NO_STATE, arc
     scores[state] = min(scores[state], cost)
-    return size + is_better
+    return is_better
 
 
 @inline
