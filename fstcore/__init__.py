@@ -3,17 +3,18 @@
 import importlib
 from types import ModuleType
 
-from fstcore import moved
+from fstcore import compat
+from fstcore.backend import Plan
 from fstcore.building import build
 from fstcore.building.ctc import ctc_graph, ctc_transcript
 from fstcore.decoding.decoder import Decoder
-from fstcore.decoding.emissions import ConfusionNetwork, Emissions
 from fstcore.decoding.results import Counts, Path, Word
 from fstcore.decoding.streams import Stream
 from fstcore.errors import BackendError, CycleError, FormatError, FstError
 from fstcore.formats import read, write
 from fstcore.formats.lines import read_lines
 from fstcore.fst import Fst
+from fstcore.inputs.emissions import ConfusionNetwork, Emissions
 from fstcore.operations.compose import compose
 from fstcore.operations.invert import invert
 from fstcore.symbols import SymbolTable
@@ -22,35 +23,15 @@ from fstcore.training import Training, train
 __version__ = "0.1.0"
 
 __all__ = [
-    "BackendError",
-    "ConfusionNetwork",
-    "Counts",
-    "CycleError",
-    "Decoder",
-    "Emissions",
-    "FormatError",
-    "Fst",
-    "FstError",
-    "Path",
-    "Stream",
-    "SymbolTable",
-    "Training",
-    "Word",
-    "build",
-    "compose",
-    "ctc_graph",
-    "ctc_transcript",
-    "invert",
-    "read",
-    "read_lines",
-    "train",
-    "write",
-]
+    "BackendError", "ConfusionNetwork", "Counts", "CycleError", "Decoder", "Emissions", "FormatError", "Fst",
+    "FstError", "Path", "Plan", "Stream", "SymbolTable", "Training", "Word", "build", "compose", "ctc_graph",
+    "ctc_transcript", "invert", "read", "read_lines", "train", "write",
+]  # fmt: skip
 
-moved.install()
+compat.install()
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name == "torch" or f"fstcore.{name}" in moved.MOVED:
+    if name == "torch" or f"fstcore.{name}" in compat.MOVED:
         return importlib.import_module(f"fstcore.{name}")
     raise AttributeError(f"module 'fstcore' has no attribute {name!r}")

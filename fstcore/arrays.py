@@ -2,7 +2,8 @@
 
 import heapq
 import mmap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -12,21 +13,45 @@ Array = NDArray[Any]
 
 CHUNK = 1 << 20
 _CACHED = 1 << 15
+_INT64 = np.dtype(np.int64)
+
+
+class Ragged(Sequence[Array]):
+    """Rows of different lengths, stored end to end as in k2. Row i is values[starts[i]:starts[i + 1]]."""
+
+    def __init__(self, starts: Array, values: Array) -> None:
+        self.starts, self.values = starts, values
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    def __getitem__(self, row: int) -> Array:  # type: ignore[override]
+        return self.values[self.starts[:-1][row] : self.starts[1:][row]]
+
+    def __iter__(self) -> Iterator[Array]:
+        return (self.values[first:last] for first, last in pairwise(self.starts.tolist()))
 
 
 def frozen(values: ArrayLike, dtype: DTypeLike | None = None) -> Array:
     """Return a read-only, contiguous view of `values`, copying only to change the type or layout."""
     view = np.ascontiguousarray(values, dtype).view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 
 def starts_of(sizes: ArrayLike) -> Array:
     """Return the offsets of consecutive runs of these sizes, with the total last."""
+    if isinstance(sizes, list) and len(sizes) < 32:  # NumPy's fixed cost would be most of the time
+        return np.fromiter(accumulate(sizes, initial=0), _INT64, len(sizes) + 1)
     sizes = np.asarray(sizes, np.int64)
     starts = np.zeros(len(sizes) + 1, np.int64)
     sizes.cumsum(out=starts[1:])
     return starts
+
+
+def total(counts: Array) -> int:
+    """Return the sum of some integers. For a few, Python is faster than NumPy's fixed cost."""
+    return sum(counts.tolist()) if len(counts) < 100 else int(counts.sum())
 
 
 def ranges(starts: Array, stops: Array) -> Array:

@@ -50,7 +50,7 @@ def trellis_dot(decoder: Decoder, line: str, max_arcs: int) -> str:
                 style = f"label={_arc_text(fst, token, arc, cost)}{_MARKED if (t, arc) in best else ''}"
                 lines.append(f"t{before}_{fst.source[arc]} -> t{t}_{fst.target[arc]} [{style}];")
     for t, state in np.argwhere(alive).tolist():
-        stops = t == len(alive) - 1 and fst.stop_costs[state] < np.inf
+        stops = t == len(alive) - 1 and fst.final_cost_of[state] < np.inf
         lines.append(f't{t}_{state} [label="{state}"{", shape=doublecircle" if stops else ""}];')
     return _graph(lines)
 

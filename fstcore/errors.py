@@ -1,7 +1,10 @@
 """The errors that fstcore raises on purpose. Each message is one line: place, cause, remedy."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
+
+Parameters = ParamSpec("Parameters")
+Results = TypeVar("Results")
 
 
 class FstError(ValueError):
@@ -20,6 +23,10 @@ class BackendError(FstError):
     """A backend that is missing, or cannot do what was asked."""
 
 
+class OptionError(BackendError):
+    """An option that forces a search which cannot serve this machine or this call."""
+
+
 class CycleError(FstError):
     """Some inputs have no answer, because an epsilon cycle on an accepting path has none.
 
@@ -35,10 +42,12 @@ class CycleError(FstError):
         return f"inputs[{self.inputs[0]}]: {self.cause}"
 
 
-def despite_cycles(method: Callable[..., Any], *arguments: Any) -> Any:
-    """Return a decoder's results, in which an input without an answer has the cost -inf."""
+def despite_cycles(
+    method: Callable[Parameters, Results], *arguments: Parameters.args, **keywords: Parameters.kwargs
+) -> Results:
+    """Call a decoder's method. In place of a `CycleError`, an input without an answer gets the cost -inf."""
     try:
-        return method(*arguments)
+        return method(*arguments, **keywords)
     except CycleError as error:
         return error.results
 

@@ -13,7 +13,7 @@ from fstcore.arrays import Array, chunks, find, frozen, run_starts, stable_order
 from fstcore.errors import FstError
 from fstcore.limits import MAX_ARCS, MAX_LABEL, MAX_STATES
 from fstcore.rules import SpeechRules, TextRules
-from fstcore.symbols import IDENTITY, UNKNOWN, SymbolTable
+from fstcore.symbols import IDENTITY, NO_SYMBOLS, UNKNOWN, SymbolTable
 
 ARRAY_TYPES = {
     "labels": "<i4",
@@ -152,7 +152,7 @@ class Fst:
     def num_arcs(self) -> int:
         return len(self.source)
 
-    @property
+    @cached_property
     def num_epsilons(self) -> int:
         """The number of input-epsilon arcs. They are the first arcs."""
         return int(self.offsets[1]) if len(self.labels) and self.labels[0] == 0 else 0
@@ -163,7 +163,7 @@ class Fst:
         return np.repeat(self.labels, np.diff(self.offsets))
 
     @cached_property
-    def stop_costs(self) -> Array:
+    def final_cost_of(self) -> Array:
         """The final cost of every state in float64, inf where it is not final."""
         costs = np.full(self.num_states, np.inf)
         costs[self.final_states] = self.final_costs
@@ -172,9 +172,7 @@ class Fst:
     @cached_property
     def special(self) -> tuple[str, ...]:
         """Which of failure arcs, flag diacritics and identity symbols the machine has."""
-        inputs, outputs = (
-            SymbolTable({}) if table is None else table for table in (self.isymbols, self.osymbols)
-        )
+        inputs, outputs = self.isymbols or NO_SYMBOLS, self.osymbols or NO_SYMBOLS
         has = {
             "failure arcs": self.failure is not None and self.failure in self.labels,
             "flag diacritics": (inputs.flags and np.isin(list(inputs.flags), self.labels).any())
@@ -222,9 +220,8 @@ class Fst:
     def with_all_final(self) -> "Fst":
         """Return the machine in which every state is final, at no cost."""
         states, costs = np.arange(self.num_states, dtype=np.int32), np.zeros(self.num_states)
-        return self._unchecked(
-            final_states=frozen(states), final_costs=frozen(costs, np.float32), stop_costs=frozen(costs)
-        )
+        finals = {"final_states": frozen(states), "final_costs": frozen(costs, np.float32)}
+        return self._unchecked(**finals, final_cost_of=frozen(costs))
 
     def _unchecked(self, **changes: Any) -> "Fst":
         other = object.__new__(Fst)
@@ -242,7 +239,7 @@ class Fst:
         return replace(self, **arrays)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Unpickled arrays are writable, and a pickle of an earlier release lacks the later fields."""
+        """Freeze the unpickled arrays, and add the fields that a pickle of an earlier release lacks."""
         given = {each.name: state[each.name] for each in fields(self) if each.init and each.name in state}
         vars(self).update(vars(Fst(**given)))
 
@@ -253,7 +250,7 @@ class Fst:
         return f"<Fst of {self.num_states} states and {self.num_arcs} arcs>"
 
     def _check(self) -> None:
-        """Establish all that a kernel relies on to stay in bounds."""
+        """Check everything that kernels rely on to stay within their arrays."""
         states, arcs = self.num_states, self.num_arcs
         if not 0 <= states <= MAX_STATES or arcs > MAX_ARCS:
             raise FstError(f"{states} states and {arcs} arcs: the limit is {MAX_STATES} of each")
@@ -285,9 +282,8 @@ class Fst:
         arcs = self.arcs_reading(self.failure)
         source, target = self.source[arcs], self.target[arcs]
         if (counts := np.bincount(source, minlength=1)).max() > 1:
-            raise FstError(
-                f"state {counts.argmax()} has {counts.max()} failure arcs, and a state may have one"
-            )
+            cause = f"state {counts.argmax()} has {counts.max()} failure arcs, and a state may have one"
+            raise FstError(cause)
         after = np.arange(self.num_states)
         after[source] = target
         for _ in range(len(source).bit_length()):  # each round doubles the arcs followed
@@ -322,9 +318,8 @@ def as_symbols(table: Mapping[str, int] | None) -> SymbolTable | None:
 def _integers(name: str, values: ArrayLike, highest: int) -> Array:
     array = np.asarray(values)
     if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
-        raise FstError(
-            f"{name} must be a flat sequence of integers, not {array.dtype} of shape {array.shape}"
-        )
+        cause = f"{name} must be a flat sequence of integers, not {array.dtype} of shape {array.shape}"
+        raise FstError(cause)
     if array.size and not 0 <= int(array.min()) <= int(array.max()) <= highest:
         at = int(array.argmin() if array.min() < 0 else array.argmax())
         raise FstError(f"{name}[{at}] is {array[at]}, outside 0 to {highest}")
@@ -348,7 +343,6 @@ def _check_costs(name: str, costs: Array) -> float:
         least = min(float(piece.min()), least)
         if not least > -np.inf:
             at = int(np.argmin(piece > -np.inf))
-            raise FstError(
-                f"{name}[{offset + at}] is {piece[at]}; a cost is a number or +inf, never NaN or -inf"
-            )
+            cause = f"{name}[{offset + at}] is {piece[at]}; a cost is a number or +inf, never NaN or -inf"
+            raise FstError(cause)
     return least

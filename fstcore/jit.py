@@ -5,8 +5,12 @@ import hashlib
 import inspect
 import logging
 import os
+import pickle
 import tempfile
+import zlib
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
@@ -14,6 +18,9 @@ import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+#: In a kernel: an integer, signed or not; and one row of a structured array, whose fields are attributes.
+Index = int | np.integer[Any]
+Record = Any
 #: In a kernel, this makes an index signed. Numba would add a signed and an unsigned number as floats.
 signed = cast(Callable[[Any], int], np.int64)
 
@@ -22,18 +29,30 @@ log = logging.getLogger("fstcore")
 # Below this many loop iterations the interpreter finishes before Numba has loaded.
 _WORTH_COMPILING = 300_000
 
+_numba_is_loaded = False
+
+
+def numba_is_loaded() -> bool:
+    """Tell whether fstcore has made a kernel in this process. The first takes half a second to load."""
+    return _numba_is_loaded
+
 
 def kernel(function: Function) -> Function:
     """Compile on first call. A kernel allocates nothing, so it needs no reference counts and no GIL."""
     import numba
 
-    _announce_compiling()
-    compiled = numba.njit(nogil=True, error_model="numpy", _nrt=False)(function)
+    global _numba_is_loaded
+    if not _numba_is_loaded:
+        _numba_is_loaded = True
+        _announce_compiling()
+    options = _options() | {"nogil": True}
     try:
-        compiled.enable_caching()
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the package nor the user's cache folder is writable
-        _cache_in_private_folder(compiled)
-    _key_cache_on_sources(compiled)
+        compiled = _cached_in_private_folder(function, options) or numba.njit(**options)(function)
+    with suppress(AttributeError):  # this Numba lacks the private parts, so its own cache serves as it is
+        _extend_cache(compiled)
+    _pass_over_cache_faults(compiled)
     return cast(Function, compiled)
 
 
@@ -42,15 +61,29 @@ def inline(function: Function) -> Function:
     import numba
 
     options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    compiled = numba.njit(error_model="numpy", _nrt=False, **options)(function)
-    template_for = compiled.get_call_template
-
-    def without_literals(arguments: Any, keywords: Any) -> Any:
-        """Numba would compile the helper again for each constant that it is given."""
-        return template_for(tuple(map(numba.types.unliteral, arguments)), keywords)
-
-    compiled.get_call_template = without_literals
+    compiled = numba.njit(**_options(), **options)(function)
+    if (template_for := getattr(compiled, "get_call_template", None)) is not None:
+        # Numba would compile the helper again for each constant that it is given.
+        compiled.get_call_template = lambda arguments, keywords: template_for(
+            tuple(map(numba.types.unliteral, arguments)), keywords
+        )
     return cast(Function, compiled)
+
+
+def _options() -> dict[str, Any]:
+    from numba.core.cpu import CPUTargetOptions
+
+    return {"error_model": "numpy"} | ({"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {})
+
+
+def specialised(compiled: Function, *arguments: Any) -> Function:
+    """Return a kernel's code for arguments of just these types, which later calls must keep to.
+
+    A call then skips Numba's dispatch, which takes 10 microseconds for a few tuples of arrays.
+    """
+    import numba
+
+    return cast(Any, compiled).compile(tuple(map(numba.typeof, arguments)))
 
 
 def for_size(function: Function, iterations: int) -> Function:
@@ -58,12 +91,8 @@ def for_size(function: Function, iterations: int) -> Function:
     return function if iterations < _WORTH_COMPILING else compiled_late(function)
 
 
-def compiled_late(function: Function) -> Function:
-    """Return a self-contained loop as a kernel. Its module can then be imported without Numba."""
-    return cast(Function, _kernel_once(function))
-
-
-_kernel_once = functools.cache(kernel)
+#: `kernel` for a self-contained loop, made at the first call. Its module then needs no Numba to import.
+compiled_late = cast(Callable[[Function], Function], functools.cache(kernel))
 
 
 def fingerprint(function: Callable[..., Any]) -> str:
@@ -103,48 +132,73 @@ def _file_digest(path: str) -> str:
         return hashlib.sha256(file.read()).hexdigest()
 
 
-def _key_cache_on_sources(compiled: Any) -> None:
-    """Numba watches only a kernel's own file. It drops an index of another version unread, so extend that.
+def _extend_cache(compiled: Any) -> None:
+    """Key a kernel's cache on its `fingerprint`, and give the machine code a checksum.
 
-    This waits for the first call, when all the helpers have been defined.
+    Numba watches only a kernel's own file, and would run damaged code. This uses its private parts, and reads
+    them all before it changes any.
     """
-    cache = compiled._cache
-    if not hasattr(cache, "_cache_file"):  # nothing is cached
-        return
-    load, version = cache.load_overload, cache._cache_file._version
+    from numba.core import serialize
+
+    cache, dumps = compiled._cache, serialize.dumps
+    file, load_overload = cache._cache_file, cache._load_overload
+    version, save, load = file._version, file.save, file.load
 
     def load_if_fresh(signature: Any, context: Any) -> Any:
-        cache._cache_file._version = (version, fingerprint(compiled.py_func), _file_digest(__file__))
-        if not hasattr(cache, "_load_overload"):
-            return load(signature, context)
-        try:  # unlike `load`, this does not import all that Numba needs only to compile
-            return cache._load_overload(signature, context)
-        except OSError:
-            return None
+        # All the helpers are defined by the first call. Numba drops an index of another version unread.
+        file._version = (version, fingerprint(compiled.py_func), _file_digest(__file__))
+        return load_overload(signature, context)  # the public method would import the whole compiler
 
-    cache.load_overload = load_if_fresh
+    def load_if_whole(key: Any) -> Any:
+        checksum, data = load(key) or (None, b"")
+        return pickle.loads(data) if checksum == zlib.crc32(data) else None
+
+    cache.load_overload, file.load = load_if_fresh, load_if_whole
+    file.save = lambda key, code: save(key, (zlib.crc32(data := dumps(code)), data))
 
 
-def _cache_in_private_folder(compiled: Any) -> None:
-    from numba.core import config
+def _pass_over_cache_faults(compiled: Any) -> None:
+    """If a cache file cannot be read or written, remove the kernel's files and go on."""
+    from numba.core.errors import NumbaError
 
-    if not hasattr(os, "getuid"):
-        return
-    folder = os.path.join(tempfile.gettempdir(), f"fstcore-kernels-{os.getuid()}")
-    previous = config.CACHE_DIR
+    compile_once = compiled.compile
+
+    def compile_despite_cache(signature: Any) -> Any:
+        for _ in "reading", "writing":  # once writing has failed, the compiled code is in memory
+            try:
+                return compile_once(signature)
+            except NumbaError:
+                raise
+            except Exception as error:  # unpickling damaged bytes can raise anything
+                log.debug(f"passing over the cache of {compiled.__name__}: {error!r}")
+                folder = Path(compiled.stats.cache_path or os.devnull)
+                for path in folder.glob(f"*.{compiled.__name__}-*.nb?"):
+                    with suppress(OSError):
+                        path.unlink()
+        return compile_once(signature)
+
+    compiled.compile = compile_despite_cache
+
+
+def _cached_in_private_folder(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """Return a kernel that is cached among the user's temporary files, or None."""
+    import numba
+
+    previous = numba.config.CACHE_DIR
     try:
+        folder = os.path.join(tempfile.gettempdir(), f"fstcore-kernels-{os.getuid()}")
         os.makedirs(folder, mode=0o700, exist_ok=True)
         status = os.lstat(folder)
         if status.st_uid == os.getuid() and not status.st_mode & 0o077:  # the cache holds machine code
-            config.CACHE_DIR = folder
-            compiled.enable_caching()
-    except (OSError, RuntimeError):
+            numba.config.CACHE_DIR = folder
+            return numba.njit(cache=True, **options)(function)
+    except (OSError, RuntimeError, AttributeError):  # Windows has no getuid
         log.debug("no writable folder for compiled code; each process compiles for itself")
     finally:
-        config.CACHE_DIR = previous
+        numba.config.CACHE_DIR = previous
+    return None
 
 
-@functools.cache
 def _announce_compiling() -> None:
     from numba.core import event
 

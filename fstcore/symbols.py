@@ -82,9 +82,8 @@ class SymbolTable(Mapping[str, int]):
     def flags(self) -> dict[int, Flag]:
         """The flag diacritics, by label."""
         found = ((label, _FLAG.fullmatch(name)) for name, label in self._labels.items() if name[:1] == "@")
-        return {
-            label: Flag(match[1], match[2], match[3] or None) for label, match in found if match and label
-        }
+        flags = ((label, match) for label, match in found if match and label)
+        return {label: Flag(match[1], match[2], match[3] or None) for label, match in flags}
 
     def name(self, label: int) -> str:
         """Return the first symbol of a label, or its number if it has none."""
@@ -129,5 +128,5 @@ def in_quotes(symbol: str) -> str:
 
 
 def folded(spelling: str) -> str:
-    """Carmel ignores the case of a name between stars."""
+    """Return a Carmel name in one case if it stands between stars, where Carmel ignores case."""
     return spelling.lower() if len(spelling) > 1 and spelling[0] == spelling[-1] == "*" else spelling

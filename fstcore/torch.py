@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fstcore.backend.registry import available_backend
-from fstcore.decoding.losses import Engine, Losses
+from fstcore.decoding.losses import LossComputer, Losses
 from fstcore.errors import FstError
 from fstcore.formats import as_fst
 from fstcore.fst import Fst
@@ -35,9 +35,8 @@ def total_cost(
     for each or those end to end. The result is float64 if an argument is, and otherwise float32.
     """
     if not isinstance(log_probs, torch.Tensor) or log_probs.ndim != 3 or not log_probs.is_floating_point():
-        raise FstError(
-            f"log_probs must be a float tensor of batch x frames x labels, not {_shown(log_probs)}"
-        )
+        cause = f"log_probs must be a float tensor of batch x frames x labels, not {_shown(log_probs)}"
+        raise FstError(cause)
     batch, _, columns = log_probs.shape
     steps = _lengths(lengths, log_probs)
     machines = [as_fst(each) for each in (graphs if isinstance(graphs, Sequence) else [graphs])]
@@ -52,21 +51,23 @@ def total_cost(
     costs = None if arc_costs is None else _arc_costs(arc_costs, [fst.num_arcs for fst in machines])
     if not batch:
         return log_probs.sum(dim=(1, 2))
-    gradients = torch.is_grad_enabled() and any(
-        each.requires_grad for each in (log_probs, costs) if each is not None
-    )
-    return _TotalCost.apply(
-        log_probs, costs, machines if isinstance(graphs, Sequence) else machines[0], steps, gradients
-    )
+    needed = log_probs.requires_grad or (costs is not None and costs.requires_grad)
+    chosen = machines if isinstance(graphs, Sequence) else machines[0]
+    return _TotalCost.apply(log_probs, costs, chosen, steps, needed and torch.is_grad_enabled())
 
 
 class _TotalCost(torch.autograd.Function):  # type: ignore[misc]
     @staticmethod
     def forward(
-        context: Any, log_probs: Any, costs: Any, graphs: Fst | list[Fst], steps: list[int], gradients: bool
+        context: Any,
+        log_probs: torch.Tensor,
+        costs: torch.Tensor | None,
+        graphs: Fst | list[Fst],
+        steps: list[int],
+        gradients: bool,
     ) -> Any:
         scores, device = _wide(log_probs), _gpu_of(log_probs)
-        engine = Engine("cpu" if device is None else "cuda", torch.get_num_threads(), device, gradients)
+        engine = LossComputer("cpu" if device is None else "cuda", torch.get_num_threads(), device, gradients)
         with _in_order(device):
             rows = scores.cpu().numpy() if device is None else scores
             frames = [rows[i, :length] for i, length in enumerate(steps)]
@@ -80,7 +81,7 @@ class _TotalCost(torch.autograd.Function):  # type: ignore[misc]
 
     @staticmethod
     @torch.autograd.function.once_differentiable  # type: ignore[untyped-decorator]
-    def backward(context: Any, weights: Any) -> tuple[Any, ...]:
+    def backward(context: Any, weights: torch.Tensor) -> tuple[Any, ...]:
         (posteriors,), of_frames, of_arcs = context.saved_tensors, None, None
         weights = weights.where(torch.from_numpy(context.has_path).to(weights.device), 0)
         if context.needs_input_grad[0]:
@@ -90,11 +91,11 @@ class _TotalCost(torch.autograd.Function):  # type: ignore[misc]
         return of_frames, of_arcs, None, None, None
 
 
-def _wide(tensor: Any) -> Any:
+def _wide(tensor: torch.Tensor) -> torch.Tensor:
     return tensor.detach().to(torch.float64 if tensor.dtype == torch.float64 else torch.float32)
 
 
-def _gpu_of(tensor: Any) -> int | None:
+def _gpu_of(tensor: torch.Tensor) -> int | None:
     return tensor.device.index if tensor.is_cuda else None
 
 
@@ -108,17 +109,16 @@ def _in_order(device: int | None) -> Iterator[None]:
         yield
 
 
-def _padded(losses: Losses, steps: list[int], scores: Any) -> Any:
+def _padded(losses: Losses, steps: list[int], scores: torch.Tensor) -> torch.Tensor:
     padded = torch.zeros(scores.shape, dtype=scores.dtype, device=scores.device)
     for i, (own, length) in enumerate(zip(losses.posteriors, steps, strict=True)):
         if length:
-            padded[i, :length] = (
-                torch.from_numpy(own) if isinstance(own, np.ndarray) else torch.from_dlpack(own)
-            )
+            as_tensor = torch.from_numpy if isinstance(own, np.ndarray) else torch.from_dlpack
+            padded[i, :length] = as_tensor(own)
     return padded
 
 
-def _lengths(lengths: Any, log_probs: Any) -> list[int]:
+def _lengths(lengths: Any, log_probs: torch.Tensor) -> list[int]:
     batch, frames, _ = log_probs.shape
     steps = np.asarray(lengths.cpu() if isinstance(lengths, torch.Tensor) else lengths)
     if steps.shape != (batch,) or (batch and steps.dtype.kind not in "iu"):
@@ -134,15 +134,14 @@ def _lengths(lengths: Any, log_probs: Any) -> list[int]:
     return steps.tolist()
 
 
-def _arc_costs(given: Any, sizes: list[int]) -> Any:
+def _arc_costs(given: Any, sizes: list[int]) -> torch.Tensor:
     parts, shapes = (given, sizes) if isinstance(given, Sequence) else ([given], [sum(sizes)])
     if len(parts) != len(shapes):
         raise FstError(f"arc_costs has {len(parts)} tensors for {len(shapes)} graphs")
     for part, size in zip(parts, shapes, strict=True):
         if not isinstance(part, torch.Tensor) or part.shape != (size,) or not part.is_floating_point():
-            raise FstError(
-                f"arc_costs must be floats of shape ({size},), one for each arc, not {_shown(part)}"
-            )
+            cause = f"arc_costs must be floats of shape ({size},), one for each arc, not {_shown(part)}"
+            raise FstError(cause)
     costs = torch.cat(list(parts)) if parts else torch.zeros(0)
     if not (costs > -torch.inf).all():
         raise FstError("arc_costs holds NaN or -inf; a cost is a number or +inf")

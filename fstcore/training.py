@@ -11,14 +11,14 @@ import numpy as np
 
 from fstcore.arrays import Array, owners
 from fstcore.decoding.decoder import Decoder
-from fstcore.decoding.emissions import ConfusionNetwork, Emissions
-from fstcore.decoding.encoding import Input
 from fstcore.decoding.results import Counts
 from fstcore.errors import FormatError, FstError
-from fstcore.formats import as_fst, load
+from fstcore.formats import AnyFst, as_fst, load
 from fstcore.formats.files import FilePath
 from fstcore.formats.native import MAGIC, read_native, write_native
 from fstcore.fst import ARRAY_TYPES, Fst
+from fstcore.inputs.emissions import ConfusionNetwork, Emissions
+from fstcore.inputs.encoding import Input
 from fstcore.progress import progress_bar
 
 UPDATES = ("model", "channel", "both")
@@ -38,9 +38,9 @@ class Training:
 
 
 def train(
-    fst: Fst | Any,
+    fst: AnyFst,
     inputs: Iterable[Input],
-    channel: Fst | Any | None = None,
+    channel: AnyFst | None = None,
     *,
     update: str | None = None,
     normalize: str = "state",
@@ -53,12 +53,17 @@ def train(
     on_iteration: Callable[[Training], object] | None = None,
     **options: Any,
 ) -> Training:
-    """Fit weights to the inputs. Further keywords go to `Decoder`.
+    """Fit weights to the inputs by EM, and return the last state. Further keywords go to `Decoder`.
 
-    `update` is "model", "channel" or "both", and by default all that there is. With `normalize="state"` a
-    state's arcs and its final weight sum to 1, or its arcs alone with `keep_finals`. With "label", its arcs
-    of each input label do. A channel sums to 1 for each model label. `smoothing` is added to each count.
-    Training stops when the log-likelihood moves by less than `tolerance`. It resumes from `checkpoint`.
+    Parameters
+    ----------
+    update : "model", "channel" or "both"; by default all that there is. A channel sums to 1 for each label.
+    normalize : "state" makes a state's arcs and final weight sum to 1, and "label" its arcs of each label.
+    keep_finals : whether final weights stay as they are, and out of that sum.
+    smoothing : a number that is added to each count.
+    iterations, tolerance : stop after so many, or when the log-likelihood moves by less than this.
+    checkpoint : a file that is written after each iteration, and resumed from.
+    on_iteration : called with each new state.
     """
     fst = as_fst(fst)
     fst = fst if channel is None else replace(fst, channel=as_fst(channel))
@@ -86,14 +91,12 @@ def train(
             found = counts.costs < np.inf
             if not found.any():
                 why = f"; for the first, {decoder.reasons(items[:1])[0]}" if items else ""
-                raise FstError(
-                    f"none of the {len(items)} inputs has a path, so there is nothing to learn{why}"
-                )
+                cause = f"none of the {len(items)} inputs has a path, so there is nothing to learn{why}"
+                raise FstError(cause)
             history = [*state.log_likelihoods, 0.0 - float(counts.costs[found].sum())]
             trained = _maximize(state.fst, counts, update, normalize, keep_finals, smoothing)
-            state = Training(
-                trained, history, np.flatnonzero(~found).tolist(), _has_converged(history, tolerance)
-            )
+            skipped = np.flatnonzero(~found).tolist()
+            state = Training(trained, history, skipped, _has_converged(history, tolerance))
             if checkpoint is not None:
                 with team.together():
                     if team.rank == 0:

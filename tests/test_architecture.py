@@ -23,6 +23,7 @@ LAYERS = [
     "formats",
     "operations",
     "backend",
+    "inputs",
     "decoding",
     "building",
     "torch",
@@ -32,7 +33,7 @@ LAYERS = [
     "cli",
 ]
 # The modules that stand in no folder.
-LOOSE = "__init__ __main__ arrays drawing errors fst jit limits moved progress rules symbols torch training"
+LOOSE = "__init__ __main__ arrays compat drawing errors fst jit limits progress rules symbols torch training"
 
 
 def imports(path):
@@ -60,7 +61,7 @@ def test_packages_import_one_way():
 
 def test_mpi_uses_one_module_of_cpu():
     used = {".".join(name) for path in ROOT.glob("backends/fstcore_mpi/**/*.py") for name in imports(path)}
-    assert {name for name in used if name.startswith("fstcore_cpu")} == {"fstcore_cpu.for_ranks"}
+    assert {name for name in used if name.startswith("fstcore_cpu")} == {"fstcore_cpu.mpi_api"}
 
 
 def test_modules_stand_in_the_folder_of_their_job():
@@ -74,11 +75,12 @@ def test_modules_stand_in_the_folder_of_their_job():
 
 def test_the_core_is_layered():
     def layer(name):
+        name = "backend" if name == "reference" else name  # the defaults of `Backend`, over its types
         return LAYERS.index(name) if name in LAYERS else -1
 
     for path in (ROOT / "fstcore").rglob("*.py"):
         own = path.relative_to(ROOT / "fstcore").parts[0].removesuffix(".py")
-        for name in imports(path) if not own.startswith("__") else ():
+        for name in imports(path) if own not in ("__init__", "__main__", "compat") else ():
             assert name[0] != "fstcore" or layer(name[1] if name[1:] else "training") <= layer(own), (
                 path,
                 name,

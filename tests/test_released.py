@@ -7,7 +7,7 @@ import pickle
 import pytest
 
 import fstcore
-from fstcore.moved import MOVED
+from fstcore.compat import MOVED
 from tests.needs import ROOT
 
 STORED = ROOT / "tests/released"
@@ -40,3 +40,17 @@ def test_a_pickled_machine_opens():
     fst = pickle.loads((STORED / "fst.pickle").read_bytes())
     (path,) = fstcore.Decoder(fst).viterbi(["Un chien, Zoé"])
     assert path.output == "a dog , zoé" and not fst.cost.flags.writeable
+
+
+def test_renamed_classes_and_members_have_their_old_names():
+    from fstcore.backend.solving import Solving
+    from fstcore.decoding.steps import Front
+
+    from fstcore.backend import Stream, Wanted
+    from fstcore.reference.shortest_distance import LatticeShortestDistance
+
+    assert (Solving, Wanted) == (LatticeShortestDistance, fstcore.backend.NBestOptions)
+    assert Stream is fstcore.backend.StreamingSearch
+    decoder = fstcore.Decoder(fstcore.Fst.from_arcs([0], [1], [1], [1], [0.0], finals={1: 2.0}), beam=1)
+    assert decoder.fst.stop_costs[1] == 2 and isinstance(decoder.encoder.front, Front)
+    assert "--beam" in decoder.pruning_hint(certain=False)

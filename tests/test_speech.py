@@ -121,7 +121,7 @@ def test_kinds_of_array(graph):
 
 
 def test_a_huge_exact_search_is_announced(graph, caplog, monkeypatch):
-    monkeypatch.setattr("fstcore.decoding.running.HUGE_SEARCH", 10)
+    monkeypatch.setattr("fstcore.decoding.decoder.HUGE_SEARCH", 10)
     Decoder(graph).viterbi([heard("_ab__")])
     assert "--beam" not in caplog.text
     Decoder(graph, beam=math.inf).viterbi([heard("_ab__")])

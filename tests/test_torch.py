@@ -142,9 +142,11 @@ def test_frames_on_a_device_stay_there_on_the_callers_stream(gpu):
     device, frames = gpu(), list(np.random.default_rng(0).normal(size=(2, 50, 3)))
     graphs = [ctc_transcript([1, 2]), ctc_transcript([2])]
     for given in graphs, graphs[0]:
-        expected = losses.Engine("cpu", 1, None, True).losses(given, frames, None)
+        expected = losses.LossComputer("cpu", 1, None, True).losses(given, frames, None)
         with CudaBackend.on_stream(0, 7):
-            found = losses.Engine("cuda", 1, 0, True).losses(given, list(map(DeviceArray, frames)), None)
+            found = losses.LossComputer("cuda", 1, 0, True).losses(
+                given, list(map(DeviceArray, frames)), None
+            )
         np.testing.assert_allclose(found.costs, expected.costs)
         np.testing.assert_allclose([each.memory for each in found.posteriors], expected.posteriors, atol=1e-9)
     assert device.streams == {7}

@@ -1,59 +1,51 @@
 """The `cpu` backend: Numba kernels, vector lanes and threads.
 
-A plain machine is swept (`dense`) or has only its live states expanded (`frontier`), as suits the machine and
-the input. Both are exact, so the choice shows only in the time.
+`plan.py` chooses among its searches, and `CpuBackend._solve` runs the choice and its fallbacks:
 
-Kernels are imported when they are first needed.
+    token_passing/    expands only the live states of one machine; python_decoder does that with no compiler
+    dense/            visits every arc of a step's labels, for Viterbi and for scaled forward-backward
+    lattice/          lazy composition, which keeps its links, and the scorer of back-off models
+
+A search is imported, and its indexes are built, when a plan first names it.
 """
 
-import sys
-from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
+import logging
+from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from fstcore.arrays import Array
-from fstcore.backend import (
-    ALGORITHMS,
-    FEATURES,
-    Backend,
-    Batch,
-    BestPaths,
-    Cascade,
-    Column,
-    CountSums,
-    Epsilons,
-    LabelSets,
-    Lattice,
-    PathLists,
-    Status,
-    Stream,
-    Totals,
-    Wanted,
-    completed,
-)
-from fstcore.backend.graphs import Item
-from fstcore.backend.lattice import TooManyLinks
-from fstcore.errors import BackendError
+from fstcore.arrays import Array, frozen
+from fstcore.backend import Backend, Batch, Cascade, Epsilons, LabelSets, Request
+from fstcore.backend.lattice import Lattice, NBestOptions, PathLists
+from fstcore.backend.protocol import ALGORITHMS, FEATURES, SEARCH_FEATURES, Status, StreamingSearch
+from fstcore.backend.results import BestPaths, Column, CountSums, Totals
+from fstcore.backend.supervision import Supervision
+from fstcore.errors import BackendError, OptionError
 from fstcore.fst import Fst
-from fstcore.indexes.sweep_order import MAX_SWEPT_ARCS
+from fstcore.jit import numba_is_loaded
 from fstcore.limits import MAX_STATES, usable_cores
-from fstcore_cpu.dense.cost_model import CostModel
-from fstcore_cpu.dense.graph import Graph, build_graph, can_sweep
-from fstcore_cpu.interpreted import Interpreter, is_small_job
-from fstcore_cpu.workers import Workers
+from fstcore_cpu.outcome import Part
+from fstcore_cpu.plan import REFERENCE, TOKEN_PASSING, CpuPlan, Options, make_plan
+from fstcore_cpu.pruning import Pruning
+from fstcore_cpu.searches import Searches
+from fstcore_cpu.stats import BatchShape, MachineStats
 
-if TYPE_CHECKING:
-    from fstcore_cpu.dense.sums import ScaledForwardBackward
-    from fstcore_cpu.dense.viterbi import DenseViterbi
-    from fstcore_cpu.frontier import Frontier
-    from fstcore_cpu.lattices.running import LatticeSearch
+Results = TypeVar("Results")
+
+_VITERBI = Request("viterbi")
+
+log = logging.getLogger("fstcore")
+
+# What each value of `search` leaves out of `supports`.
+_SPARSE_ONLY = (*SEARCH_FEATURES, "epsilon cycles", "streams", "tables")
+_NOT_VITERBI = tuple(name for name in ALGORITHMS if name != "viterbi")
+_LACKING = {"auto": (), "frontier": (), "sweep": _SPARSE_ONLY, "python": _SPARSE_ONLY + _NOT_VITERBI}
 
 
 class CpuBackend(Backend):
-    """`beam`, `max_active` and `min_active` prune. `search`, `lanes` and `share` overrule its choices."""
+    """`beam`, `max_active` and `min_active` prune. `search`, `lanes` and `share` overrule its plans."""
 
     supports = frozenset(ALGORITHMS + FEATURES)
     variants = ({"search": "frontier"}, {"search": "sweep", "lanes": True})
@@ -78,22 +70,29 @@ class CpuBackend(Backend):
             raise BackendError(f"max_active={max_active!r} is not a positive whole number")
         if min_active is not None and not (isinstance(min_active, int | np.integer) and min_active >= 0):
             raise BackendError(f"min_active={min_active!r} is not a whole number of 0 or more")
-        if search not in ("auto", "sweep", "frontier", "python"):
+        if search not in _LACKING:
             raise BackendError(f'search={search!r} is not "auto", "sweep", "frontier" or "python"')
-        self._interprets, self._was_called = search == "python", False
-        beam = None if beam == np.inf else beam
-        self.pruning = tuple(
-            n for n, given in (("beam", beam), ("max_active", max_active)) if given is not None
-        )
-        self._limits = (
-            np.inf if beam is None else float(beam),
-            min(int(max_active or MAX_STATES), MAX_STATES),
-            int(min_active or 0),
-        )
-        self._share, self._searches = share, dict[Cascade, "LatticeSearch"]()
-        exact_and_ordered = beam is None and max_active is None and can_sweep(fst, epsilons)
-        self._search = search if exact_and_ordered else "frontier"
-        self._workers, self._cost_model = Workers(threads or usable_cores()), CostModel(fst, lanes)
+        beam = np.inf if beam is None else float(beam)
+        self.pruning = tuple(name for name, on in (("beam", beam < np.inf), ("max_active", max_active)) if on)
+        most = min(int(max_active or MAX_STATES), MAX_STATES)
+        pruning = Pruning(beam, most, int(min_active or 0), bool(self.pruning))
+
+        forced = f'search="{search}"' if search != "auto" else "lanes=True" if lanes else "share=True"
+        if (lanes or share) and search in ("frontier", "python"):
+            raise OptionError(f"lanes=True and share=True are for a sweep, and {forced} has none")
+        search = "sweep" if lanes or share else search
+        self._options = Options(threads or usable_cores(), search, lanes, share, pruning.prunes)
+        self._machine = MachineStats(fst, epsilons, self._options.threads)
+        if search == "sweep" and self.pruning:
+            cause = f"{forced} asks for a sweep, which cannot prune; leave it out, or give beam=inf"
+            raise OptionError(cause)
+        if search == "sweep" and self._machine.negative_epsilons:
+            raise OptionError(f"{forced} asks for a sweep, which does not support epsilons of negative cost")
+        self.supports = self.supports.difference(_LACKING[search])
+        refusal = f"the search that {forced} asks for has none; leave that out"
+        self.refusals = dict.fromkeys(_LACKING[search], refusal)
+        self._plans: dict[object, CpuPlan] = {}
+        self._searches = Searches(fst, epsilons, self._machine, pruning, self._options.threads)
 
     @classmethod
     def status(cls) -> Status:
@@ -104,128 +103,73 @@ class CpuBackend(Backend):
         return True
 
     @classmethod
-    def graph_totals(cls, items: Sequence[Item], threads: int) -> Array:
-        from fstcore_cpu.graphs import totals
+    def graph_totals(cls, items: Sequence[Supervision], threads: int) -> Array:
+        from fstcore_cpu.supervisions import totals
 
-        return totals(items, Workers(threads))
+        return totals(items, threads)
+
+    def plan(self, request: Request, batch: Batch, after: CpuPlan | None = None) -> CpuPlan:
+        # A plan is a pure function. For token passing on strings it reads only these, so it is made once.
+        sizes = request.algorithm, request.cascade, len(batch.starts), len(batch.rows)
+        key = sizes if batch.sets.plain and after is None else None
+        if (chosen := self._plans.get(key)) is None:
+            is_cold = not (self._searches.any_ready or numba_is_loaded())
+            shape = BatchShape(self._machine, batch)
+            chosen = make_plan(self._machine, request, shape, self._options, is_cold, after)
+            if key and chosen.search == TOKEN_PASSING and len(self._plans) < 4096:
+                self._plans[key] = chosen
+        return chosen
 
     def viterbi(self, batch: Batch) -> BestPaths:
-        if self._is_small_job(batch) and (paths := self._interpreter.viterbi(batch)) is not None:
-            return paths
-        return (self._dense_viterbi if self._sweeps(batch.sets) else self._frontier).viterbi(batch)
+        return self._results(_VITERBI, batch, BestPaths.joined)
 
     def forward(self, batch: Batch) -> Totals:
-        if not self._sweeps(batch.sets):
-            return self._frontier.forward(batch)
-        return self._forward_backward.totals(batch).completed(
-            batch, lambda left: self._scanning.forward(left)
-        )
+        return self._results(Request("forward"), batch, Totals.joined)
 
     def backward(self, batch: Batch) -> Array:
-        if not self._sweeps(batch.sets):
-            return self._frontier.backward(batch)
-        costs = self._forward_backward.totals(batch, backward=True).costs
-        return completed(costs, batch, lambda left: self._scanning.backward(left))
+        return self._results(Request("backward"), batch, Totals.joined).costs
 
     def counts(self, batch: Batch, sums: CountSums) -> Array:
-        if not self._sweeps(batch.sets):
-            return self._frontier.counts(batch, sums)
-        costs = self._forward_backward.totals(batch, sums=sums).costs
-        return completed(costs, batch, lambda left: self._scanning.counts(left, sums))
-
-    def columns(self, sets: LabelSets, rows: Array, kind: str) -> list[Column]:
-        return (self._scanning if self._sweeps(sets) else self._frontier).columns(sets, rows, kind)
-
-    def stream(self) -> Stream:
-        from fstcore_cpu.frontier.stream import FrontierStream
-
-        return FrontierStream(self._frontier)
+        return self._results(Request("counts", sums=sums), batch, Totals.joined).costs
 
     def lattices(self, cascade: Cascade, batch: Batch, beam: float) -> list[Lattice]:
-        near_best = beam < np.inf and self._sweeps_alone(cascade, batch.sets) and not batch.sets.repeats
-        return (self._dense_viterbi.lattices(batch, beam) if near_best else None) or self._search_for(
-            cascade
-        ).lattices(batch, beam)
+        return self._results(Request("lattices", cascade, beam=beam), batch, Lattice.joined)
 
-    def path_lists(self, cascade: Cascade, batch: Batch, merged: LabelSets, wanted: Wanted) -> PathLists:
-        """A plain machine whose links are too many to keep has its paths read from the columns instead."""
-        plain = not cascade.needs and batch.sets.hop is None and not wanted.summed and not wanted.n_if_cyclic
-        try:
-            if plain and self._sweeps(merged):
-                lists = self._dense_viterbi.path_lists(batch, wanted) if merged is batch.sets else None
-                if lists is not None or self.fst.num_arcs > MAX_SWEPT_ARCS:
-                    return lists or super().path_lists(cascade, batch, merged, wanted)
-            lists = self._search_for(cascade).path_lists(batch, wanted)
-        except TooManyLinks:
-            if not plain:
-                raise
-            return super().path_lists(cascade, batch, merged, wanted)
-        if len(left := np.flatnonzero(np.isnan(lists.costs))):
-            redone = super().path_lists(cascade, batch.take(left), merged, wanted)
-            return PathLists.joined(len(batch), [(slice(None), lists), (left, redone)])
-        return lists
+    def path_lists(
+        self, cascade: Cascade, batch: Batch, merged: LabelSets, wanted: NBestOptions
+    ) -> PathLists:
+        return self._results(Request("nbest", cascade, wanted, merged=merged), batch, PathLists.joined)
 
     def cascade_totals(self, cascade: Cascade, batch: Batch, sums: CountSums | None) -> Totals:
-        if sums is None and not self.pruning and (walked := self._search_for(cascade).walk(batch)):
-            return walked
-        with_cycles = partial(super().cascade_totals, cascade, sums=sums)
-        return self._search_for(cascade).totals(batch, sums).completed(batch, with_cycles)
+        request = Request("forward" if sums is None else "counts", cascade, sums=sums)
+        return self._results(request, batch, Totals.joined)
 
-    def _search_for(self, cascade: Cascade) -> "LatticeSearch":
-        from fstcore_cpu.lattices.running import LatticeSearch
-        from fstcore_cpu.pruning import Pruning
+    def columns(self, sets: LabelSets, rows: Array, kind: str) -> list[Column]:
+        batch = Batch(frozen([0, len(rows)], np.int64), frozen(rows), sets)
+        return self._searches.token_passing(self.plan(Request("tables"), batch).scans).columns(batch, kind)
 
-        if cascade not in self._searches:
-            self._searches[cascade] = LatticeSearch(
-                cascade, self._workers, Pruning(*self._limits, prunes=bool(self.pruning))
-            )
-        return self._searches[cascade]
+    def stream(self) -> StreamingSearch:
+        return self._searches.token_passing(scans=False).stream()
 
-    def _is_small_job(self, batch: Batch) -> bool:
-        """Only a first call can be one. A second shows that compiled code will pay."""
-        is_wanted = self._interprets or not (self._was_called or "numba" in sys.modules)
-        self._was_called = True
-        return is_wanted and is_small_job(self.fst, self.epsilons, batch, bool(self.pruning))
+    def _results(self, request: Request, batch: Batch, join: Callable[[int, list[Part]], Results]) -> Results:
+        parts = self._solve(request, batch)
+        return parts[0][1] if len(parts) == 1 and isinstance(parts[0][0], slice) else join(len(batch), parts)
 
-    def _sweeps_alone(self, cascade: Cascade, sets: LabelSets) -> bool:
-        return not cascade.needs and sets.hop is None and self._sweeps(sets)
+    def _solve(self, request: Request, batch: Batch, after: CpuPlan | None = None) -> list[Part]:
+        """Plan a batch and search it. Then do the same for any inputs that the search left."""
+        chosen = self.plan(request, batch, after)
+        if after is not None:
+            log.debug("plan for %d inputs that were left: %s", len(batch), chosen)
+        if chosen.search == REFERENCE:
+            return [(slice(None), self._by_reference(request, batch))]
+        parts, left = self._searches.named_by(chosen, request).run(chosen, request, batch)
+        if len(left):
+            redone = self._solve(request, batch.take(left), chosen)
+            parts += [(left[inputs], results) for inputs, results in redone]
+        return parts
 
-    def _sweeps(self, sets: LabelSets) -> bool:
-        return self._cost_model.rows(sets).dense if self._search == "auto" else self._search == "sweep"
-
-    @cached_property
-    def _interpreter(self) -> Interpreter:
-        return Interpreter(self.fst, self.epsilons, self._limits if self.pruning else None)
-
-    @cached_property
-    def _graph(self) -> Graph:
-        return build_graph(self.fst, self.epsilons)
-
-    @cached_property
-    def _forward_backward(self) -> "ScaledForwardBackward":
-        from fstcore_cpu.dense.sums import ScaledForwardBackward
-
-        return ScaledForwardBackward(self.fst, self._graph, self._workers, self._cost_model)
-
-    @cached_property
-    def _dense_viterbi(self) -> "DenseViterbi":
-        from fstcore_cpu.dense.viterbi import DenseViterbi
-
-        return DenseViterbi(
-            self.fst, self._graph, self._workers, self._cost_model, self._share, self.epsilons.rank
-        )
-
-    @cached_property
-    def _frontier(self) -> "Frontier":
-        from fstcore_cpu.frontier import Frontier
-        from fstcore_cpu.pruning import Pruning
-
-        pruning = Pruning(*self._limits, prunes=True) if self.pruning else None
-        return Frontier(self.fst, self.epsilons, self._workers, True, pruning)
-
-    @cached_property
-    def _scanning(self) -> "Frontier":
-        """The search in logs for a machine that is otherwise swept."""
-        from fstcore_cpu.frontier import Frontier
-
-        return Frontier(self.fst, self.epsilons, self._workers, False)
+    def _by_reference(self, request: Request, batch: Batch) -> PathLists | Totals:
+        assert request.cascade is not None
+        if request.nbest is None:
+            return super().cascade_totals(request.cascade, batch, request.sums)
+        return super().path_lists(request.cascade, batch, request.merged or batch.sets, request.nbest)

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from fstcore.arrays import Array
-from fstcore.jit import inline
+from fstcore.jit import Index, inline
 
 
 @inline
-def push(heap: Array, size: int, key: Any) -> None:
+def push(heap: Array, size: int, key: Index) -> None:
     at = size + 1
     while at > 1 and heap[np.uint64(at >> 1)] > key:
         heap[np.uint64(at)] = heap[np.uint64(at >> 1)]

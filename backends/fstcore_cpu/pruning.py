@@ -1,50 +1,13 @@
-"""Which nodes of a position go on to the next."""
+"""The options that prune, in the form that kernels take. They have the meanings of Kaldi's."""
 
+import math
 from typing import NamedTuple
 
-import numpy as np
-
-from fstcore.arrays import Array
-from fstcore.jit import inline
 from fstcore.limits import MAX_STATES
 
 
 class Pruning(NamedTuple):
-    beam: float = np.inf
+    beam: float = math.inf
     max_active: int = MAX_STATES
     min_active: int = 0
     prunes: bool = False
-
-
-@inline
-def cutoff_among(costs: Array, pruning: Pruning) -> float:
-    """Return the highest cost to keep: those within the beam, but at least and at most so many."""
-    lowest = np.inf
-    for cost in costs:
-        if -np.inf < cost < lowest:
-            lowest = cost
-    within = 0
-    for cost in costs:
-        within += cost <= lowest + pruning.beam
-    wanted = min(max(within, pruning.min_active), pruning.max_active)
-    if wanted == within:
-        return lowest + pruning.beam
-    return np.inf if wanted > len(costs) else _select(costs, wanted - 1)
-
-
-@inline
-def _select(costs: Array, rank: int) -> float:
-    """Return the cost of this rank, by quickselect."""
-    low, high = 0, len(costs) - 1
-    while low < high:
-        pivot, left, right = costs[rank], low, high
-        while left <= right:
-            while costs[left] < pivot:
-                left += 1
-            while costs[right] > pivot:
-                right -= 1
-            if left <= right:
-                costs[left], costs[right] = costs[right], costs[left]
-                left, right = left + 1, right - 1
-        low, high = left if right < rank else low, right if rank < left else high
-    return costs[rank]

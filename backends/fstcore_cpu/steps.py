@@ -8,16 +8,20 @@ from fstcore.arrays import Array, frozen
 from fstcore.backend import LabelSets
 
 
-class Sets(NamedTuple):
+class SetArrays(NamedTuple):
     """`LabelSets`, with each entry's weight in whatever form the kernel computes in."""
 
     starts: Array
     slot: Array
     weight: Array
 
-    @classmethod
-    def of(cls, sets: LabelSets, weight: Array | None = None) -> "Sets":
-        return cls(sets.starts, sets.slot.view(np.uint32), sets.cost if weight is None else frozen(weight))
+    @staticmethod
+    def of(sets: LabelSets) -> "SetArrays":
+        """Return the sets with their costs as weights. The result is cached on the sets."""
+        if (arrays := vars(sets).get("kernel_arrays")) is None:
+            arrays = SetArrays(sets.starts, sets.slot.view(np.uint32), sets.cost)
+            vars(sets)["kernel_arrays"] = arrays
+        return arrays
 
 
 def unsigned(indices: Array) -> Array:

@@ -19,6 +19,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from fstcore_cpu.workers import CACHE_LINE
 
+Lanes = tuple[int, ...]
+Vector = Any  # a value of `VectorType`, which exists only in compiled code
 _INDEX = ir.IntType(32)
 
 
@@ -32,18 +34,17 @@ def register_bytes() -> int:
     return 32 if "+avx2" in enabled else 16
 
 
-class Vector(types.Type):  # type: ignore[misc]
+class VectorType(types.Type):  # type: ignore[misc]
     def __init__(self, dtype: Any, count: int) -> None:
         self.dtype, self.count = dtype, count
-        super().__init__(f"Vector({dtype} x {count})")
+        super().__init__(f"VectorType({dtype} x {count})")
 
 
-@register_model(Vector)
+@register_model(VectorType)
 class _Model(models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, kind: Vector) -> None:
-        super().__init__(
-            manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.count)
-        )
+    def __init__(self, manager: Any, kind: VectorType) -> None:
+        lane = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(lane, kind.count))
 
 
 def _intrinsic(definition: Callable[..., Any]) -> Any:
@@ -54,15 +55,15 @@ def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes))
 
 
-def _as_vector(context: Any, builder: Any, value: Any, given: Any, kind: Vector) -> Any:
-    if isinstance(given, Vector):
+def _as_vector(context: Any, builder: Any, value: Any, given: Any, kind: VectorType) -> Any:
+    if isinstance(given, VectorType):
         return value
     blank = ir.Constant(context.get_value_type(kind), ir.Undefined)
     first = builder.insert_element(blank, context.cast(builder, value, given, kind.dtype), _INDEX(0))
     return _shuffle(builder, first, [0] * kind.count)
 
 
-def _less(builder: Any, kind: Vector, left: Any, right: Any) -> Any:
+def _less(builder: Any, kind: VectorType, left: Any, right: Any) -> Any:
     compare = builder.fcmp_ordered if isinstance(kind.dtype, types.Float) else builder.icmp_unsigned
     return compare("<", left, right)
 
@@ -71,7 +72,7 @@ def _item_address(context: Any, builder: Any, kind: Any, array: Any, index: Any)
     return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, kind: Vector) -> Any:
+def _address(context: Any, builder: Any, signature: Any, args: Any, kind: VectorType) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     row = context.cast(builder, args[1], signature.args[1], types.intp)
     return builder.gep(builder.bitcast(data, context.get_value_type(kind).as_pointer()), [row])
@@ -79,7 +80,7 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, kind: Vector
 
 @_intrinsic
 def load(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
-    kind = Vector(array.dtype, lanes.count)
+    kind = VectorType(array.dtype, lanes.count)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _address(context, builder, signature, args, kind)
@@ -91,13 +92,12 @@ def load(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
 @_intrinsic
 def load_run(typing: Any, array: Any, first: Any, lanes: Any) -> Any:
     """Return the consecutive items of a flat array from `first`, one in each lane."""
-    kind = Vector(array.dtype, lanes.count)
+    kind = VectorType(array.dtype, lanes.count)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = context.get_value_type(kind)
-        address = _item_address(
-            context, builder, array, args[0], context.cast(builder, args[1], first, types.intp)
-        )
+        at = context.cast(builder, args[1], first, types.intp)
+        address = _item_address(context, builder, array, args[0], at)
         return builder.load(builder.bitcast(address, vector.as_pointer()), align=2, typ=vector)
 
     return kind(array, first, lanes), emit
@@ -106,7 +106,7 @@ def load_run(typing: Any, array: Any, first: Any, lanes: Any) -> Any:
 @_intrinsic
 def gather(typing: Any, array: Any, indices: Any, first: Any, lanes: Any) -> Any:
     """Return array.flat[indices[first + lane]] in each lane. The indices are unsigned."""
-    kind = Vector(array.dtype, lanes.count)
+    kind = VectorType(array.dtype, lanes.count)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = ir.Constant(context.get_value_type(kind), ir.Undefined)
@@ -155,7 +155,7 @@ def fence(typing: Any) -> Any:
 @_intrinsic
 def spread(typing: Any, value: Any, array: Any, lanes: Any) -> Any:
     """Return a number in every lane, in the type of the array."""
-    kind = Vector(array.dtype, lanes.count)
+    kind = VectorType(array.dtype, lanes.count)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _as_vector(context, builder, args[0], value, kind)
@@ -224,7 +224,7 @@ def lowest_bit(typing: Any, bits: Any) -> Any:
 def where_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """Return `then` in the lanes where left < right, and `otherwise` in the rest. Any may be a number."""
     kinds = (left, right, then, otherwise)
-    kind = next(given for given in kinds if isinstance(given, Vector))
+    kind = next(given for given in kinds if isinstance(given, VectorType))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         a, b, c, d = (_as_vector(context, builder, *pair, kind) for pair in zip(args, kinds, strict=True))
@@ -247,26 +247,14 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Ask for an item of a flat array to be brought into the cache. It may lie past the end."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _item_address(
-            context, builder, array, args[0], context.cast(builder, args[1], index, types.intp)
-        )
+        at = context.cast(builder, args[1], index, types.intp)
+        address = _item_address(context, builder, array, args[0], at)
         address = builder.bitcast(address, ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
         function = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
 
     return types.none(array, index), emit
-
-
-@_intrinsic
-def is_set(typing: Any, flag: Any) -> Any:
-    """Read a byte that another thread writes. Unlike `flag[0]`, the read cannot be moved out of a loop."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data, byte = context.make_array(flag)(context, builder, args[0]).data, ir.IntType(8)
-        return builder.icmp_unsigned("!=", builder.load_atomic(data, "monotonic", 1, typ=byte), byte(0))
-
-    return types.boolean(flag), emit
 
 
 def _define(operation: Any, name: str) -> None:
@@ -276,13 +264,12 @@ def _define(operation: Any, name: str) -> None:
         if isinstance(kind.dtype, types.Float):
             return getattr(builder, f"f{name}")(left, right, flags=("contract",))
         saturating = f"llvm.u{name}.sat.v{kind.count}i{kind.dtype.bitwidth}"
-        function = get_or_insert_function(
-            builder.module, ir.FunctionType(left.type, [left.type] * 2), saturating
-        )
+        binary = ir.FunctionType(left.type, [left.type] * 2)
+        function = get_or_insert_function(builder.module, binary, saturating)
         return builder.call(function, [left, right])
 
-    type_callable(operation)(lambda _: lambda left, right: left if isinstance(left, Vector) else None)
-    lower_builtin(operation, Vector, types.Any)(emit)
+    type_callable(operation)(lambda _: lambda left, right: left if isinstance(left, VectorType) else None)
+    lower_builtin(operation, VectorType, types.Any)(emit)
 
 
 for _name in ("add", "sub", "mul"):

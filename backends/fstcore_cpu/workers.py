@@ -1,9 +1,8 @@
-"""Running kernels on several threads, with scratch memory that outlives a call."""
+"""Running kernels on several threads, with memory that outlives a call."""
 
 import math
 import threading
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -11,15 +10,20 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from fstcore.arrays import Array, starts_of
-from fstcore.backend import Batch, CountSums
+from fstcore.backend import CountSums
 
 Task = TypeVar("Task")
+Result = TypeVar("Result")
+_Function = Callable[["Worker", Task], Result]
 
-# Work is counted in arc visits, of about a nanosecond each.
-_WORTH_A_THREAD = 1_500_000
-_UNNOTICED = 50_000_000
-_KEPT_BYTES = 1 << 30
+#: The items of `Worker.control`. Kernels count their work there: see `interrupts.must_stop`.
+STOP, WORK, NEXT_CHECK, BUDGET = range(4)
+#: The work between two looks for Ctrl-C, in arc visits of about a nanosecond each.
+CHECK_INTERVAL = 20_000_000
+NO_BUDGET = 1 << 62
 CACHE_LINE = 64
+
+_KEPT_BYTES = 1 << 30
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -28,17 +32,39 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return np.ndarray(shape, dtype, memory, -memory.ctypes.data % CACHE_LINE)
 
 
+def even_spans(work: Array, threads: int) -> list[tuple[int, int]]:
+    """Cut consecutive items into spans of similar work, enough of them to keep the threads level."""
+    done = starts_of(work)
+    cuts = done.searchsorted(np.linspace(0, done[-1], 16 * threads + 1)[:-1]).tolist()
+    return list(pairwise(sorted({*cuts, len(work)})))
+
+
 class Worker:
     """What one thread owns while it runs tasks."""
 
     def __init__(self) -> None:
-        #: Kernels return at the next step once this is set.
-        self.stop = np.zeros(1, np.uint8)
+        self.control = np.array([0, 0, NO_BUDGET, NO_BUDGET], np.int64)
+        self.settings = self.control.data  # a view that Python writes to faster
+        #: Where this thread adds expected counts.
         self.sums: CountSums | None = None
-        #: Whatever a search wants to find again in its next call.
+        #: The buffers and their sizes that a search uses again in its next call.
         self.kept: dict[str, Any] = {}
+        self.bytes = 0
         self._memory: dict[str, Array] = {}
-        self._views: dict[str, tuple[Any, DTypeLike, Array]] = {}  # the last array of each name
+        self._views: dict[str, tuple[int | tuple[int, ...], DTypeLike, Array]] = {}  # the last of each name
+
+    @property
+    def stopped(self) -> bool:
+        """Whether the budget is spent, or another thread has failed. Kernels then return at once."""
+        return bool(self.control[STOP])
+
+    def lift_budget(self) -> bool:
+        """Let kernels go on past the budget, and tell whether it was spent."""
+        spent = bool(self.control[WORK] > self.control[BUDGET])
+        self.control[BUDGET] = NO_BUDGET
+        if spent:
+            self.control[STOP] = 0
+        return spent
 
     def array(self, name: str, shape: int | tuple[int, ...], dtype: DTypeLike) -> Array:
         """Return an aligned array that holds zeros or leftovers. Its pages stay mapped between calls."""
@@ -50,86 +76,84 @@ class Worker:
         if memory is None or len(memory) < size:
             memory = np.zeros(size + CACHE_LINE, np.uint8)
             memory = self._memory[name] = memory[-memory.ctypes.data % CACHE_LINE :]
+            self.bytes = sum(map(len, self._memory.values()))
         view: Array = np.ndarray(shape, dtype, memory)
         self._views[name] = shape, dtype, view
         return view
 
-    def is_small(self) -> bool:
-        return sum(map(len, self._memory.values())) <= _KEPT_BYTES
-
 
 class Workers:
-    """Threads start with each call and end with it, so a forked child inherits nothing that is broken."""
+    """A pool of workers. Threads start and end with each call, so a forked child inherits nothing broken."""
 
-    def __init__(self, threads: int) -> None:
-        self.threads = threads
+    def __init__(self) -> None:
         self._idle: list[Worker] = []
 
-    def count_for(self, work: float) -> int:
-        return int(max(1, min(self.threads, work // _WORTH_A_THREAD)))
+    def take(self, sums: CountSums | None, budget: int = NO_BUDGET, for_this_thread: bool = True) -> Worker:
+        """Return a worker. After an error it is not given back, since its memory may be in any state."""
+        try:
+            worker = self._idle.pop()
+        except IndexError:
+            worker = Worker()
+        gets_signals = for_this_thread and threading.get_ident() == threading.main_thread().ident
+        worker.sums, control = sums, worker.settings
+        control[STOP] = control[WORK] = 0
+        control[NEXT_CHECK], control[BUDGET] = min(budget, CHECK_INTERVAL) if gets_signals else budget, budget
+        return worker
 
-    def spans(self, work: Array) -> list[tuple[int, int]]:
-        """Cut consecutive items into spans of similar work, enough of them to keep the threads level."""
-        if len(work) == 1 or (threads := self.count_for(work.sum())) == 1:
-            return [(0, len(work))]
-        done = starts_of(work)
-        cuts = done.searchsorted(np.linspace(0, done[-1], 16 * threads + 1)[:-1]).tolist()
-        return list(pairwise(sorted({*cuts, len(work)})))
+    def give_back(self, worker: Worker) -> None:
+        worker.sums = None
+        if worker.bytes <= _KEPT_BYTES:
+            self._idle.append(worker)
 
-    def run(
+    def map(
         self,
-        function: Callable[[Worker, Task], object],
+        function: _Function[Task, Result],
         tasks: Sequence[Task],
-        work: float,
+        threads: int = 1,
         sums: CountSums | None = None,
-    ) -> None:
-        """Call function(worker, task) for each task. What they add to `worker.sums` ends up in `sums`."""
-        workers = [self._take() for _ in range(max(1, min(self.count_for(work), len(tasks))))]
-        for worker in workers:
-            worker.sums = sums if sums is None or worker is workers[0] else sums.zeros_like()
-        if len(workers) == 1 and work < _UNNOTICED:
-            for task in tasks:
-                function(workers[0], task)
+    ) -> list[Result]:
+        """Return function(worker, task) for each task. What they add to `worker.sums` ends up in `sums`.
+
+        The calling thread is one of the `threads`.
+        """
+        workers = [self.take(sums)]
+        workers += [self.take(sums and sums.zeros_like(), NO_BUDGET, False) for _ in tasks[1:threads]]
+        if len(workers) == 1:
+            results = [function(workers[0], task) for task in tasks]
         else:
-            _run_interruptibly(function, iter(tasks), workers)
+            results = _map_on_threads(function, tasks, workers)
         for worker in workers:
             if sums is not None and worker.sums is not None and worker.sums is not sums:
                 sums.add(worker.sums)
-            worker.sums = None
-            if worker.is_small():
-                self._idle.append(worker)
-
-    def _take(self) -> Worker:
-        try:
-            return self._idle.pop()
-        except IndexError:
-            return Worker()
+            self.give_back(worker)
+        return results
 
 
-def _run_interruptibly(
-    function: Callable[[Worker, Task], object], tasks: Iterator[Task], workers: list[Worker]
-) -> None:
-    """Keep the calling thread out of compiled code, where it would not see Ctrl-C."""
-    errors: list[BaseException] = []
+def _map_on_threads(
+    function: _Function[Task, Result], tasks: Sequence[Task], workers: list[Worker]
+) -> list[Result]:
+    """Run tasks on threads. For counts each thread's tasks are fixed, and so is the order of adding."""
+    results, errors, next_tasks = dict[int, Result](), list[Exception](), iter(range(len(tasks)))
 
     def stop() -> None:
         for worker in workers:
-            worker.stop[0] = 1
+            worker.control[STOP] = 1
 
-    def work(worker: Worker) -> None:
+    def work(k: int) -> None:
+        own = next_tasks if workers[k].sums is None else range(k, len(tasks), len(workers))
         try:
-            for task in tasks:
-                if worker.stop[0]:
-                    return
-                function(worker, task)
-        except BaseException as error:
+            for number in own:
+                if not workers[k].stopped:
+                    results[number] = function(workers[k], tasks[number])
+        except Exception as error:
             errors.append(error)
             stop()
 
-    threads = [threading.Thread(target=work, args=(worker,), daemon=True) for worker in workers]
+    threads = [threading.Thread(target=work, args=(k,), daemon=True) for k in range(1, len(workers))]
     try:
         for thread in threads:
             thread.start()
+        work(0)
         for thread in threads:
             thread.join()
     except BaseException:
@@ -137,37 +161,4 @@ def _run_interruptibly(
         raise
     if errors:
         raise errors[0]
-
-
-class Pace:
-    """For a search whose work cannot be foreseen: the nanoseconds that a step took in the last call.
-
-    They decide only whether threads are worth starting.
-    """
-
-    def __init__(self, guess: int) -> None:
-        self._step = guess
-
-    def run(
-        self,
-        workers: Workers,
-        function: Callable[[Worker, tuple[int, int]], object],
-        batch: Batch,
-        sums: CountSums | None,
-    ) -> None:
-        """Call function(worker, (first, last)) for spans of the inputs."""
-        positions, spent = len(batch.rows) + len(batch), list[int]()
-
-        def timed(worker: Worker, span: tuple[int, int]) -> None:
-            began = time.perf_counter_ns()
-            function(worker, span)
-            spent.append(time.perf_counter_ns() - began)
-
-        work = positions * self._step // 2  # much of a short call is Python's, which threads cannot share
-        spans = (
-            [(0, len(batch))]
-            if workers.count_for(work) == 1
-            else workers.spans((batch.lengths + 1) * self._step)
-        )
-        workers.run(timed, spans, work, sums)
-        self._step = max(100, min(sum(spent) // positions, 2 * self._step))
+    return [results[number] for number in range(len(tasks))]

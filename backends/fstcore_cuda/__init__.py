@@ -10,26 +10,17 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fstcore.arrays import Array
-from fstcore.backend import (
-    Backend,
-    Batch,
-    BestPaths,
-    CountSums,
-    Epsilons,
-    LabelSets,
-    Status,
-    Totals,
-    completed,
-)
-from fstcore.errors import BackendError
+from fstcore.backend import Backend, Batch, Epsilons, LabelSets, Plan, Request, Status
+from fstcore.backend.results import BestPaths, CountSums, Totals, completed
+from fstcore.errors import BackendError, OptionError
 from fstcore.fst import Fst
 from fstcore.indexes.columns import Columns, find_columns
 from fstcore.limits import usable_cores
-from fstcore_cuda.arcs.layout import Direction, Schedule, upload_machine
-from fstcore_cuda.arcs.sums import Pass, count
+from fstcore_cuda.arcs.layout import ArcSchedule, Direction, upload_machine
+from fstcore_cuda.arcs.sums import LogPass, count
 from fstcore_cuda.arcs.viterbi import viterbi
 from fstcore_cuda.choice import lanes_pay
-from fstcore_cuda.device import Device, OnDevice
+from fstcore_cuda.device import WARP, Device, OnDevice
 from fstcore_cuda.lanes.sums import LaneSums
 from fstcore_cuda.lanes.viterbi import LaneViterbi
 from fstcore_cuda.probe import device_count, device_status
@@ -44,7 +35,7 @@ _BYTES_AN_ENTRY = 20  # its slot, its cost and its count
 
 
 class CudaBackend(Backend):
-    """`device` is a GPU's number, `fast_math` sums in float32, and `lanes` and `share` overrule choices."""
+    """Runs on GPU number `device`. `fast_math` sums in float32. `lanes` and `share` overrule its plans."""
 
     supports = frozenset({"viterbi", "forward", "backward", "counts", "channel", "emissions", "epsilons"})
     variants = ({"lanes": False}, {"lanes": True})
@@ -73,7 +64,9 @@ class CudaBackend(Backend):
             )
         # Lanes count on an epsilon never to raise a probability.
         self._lanes = lanes if fst.cost[: fst.num_epsilons].min(initial=0) >= 0 else False
-        self._share, self._threads, self._visits = share, threads or usable_cores(), 0.0
+        if lanes and not self._lanes:
+            raise OptionError("lanes=True asks for a search that does not support epsilons of negative cost")
+        self._share, self._threads = share, threads or usable_cores()
         self._sets: WeakKeyDictionary[LabelSets, Sets] = WeakKeyDictionary()
         self._row_arcs: WeakKeyDictionary[LabelSets, Array] = WeakKeyDictionary()
 
@@ -97,11 +90,20 @@ class CudaBackend(Backend):
             return take_frames(self.device, self.fst, arrays, factors)
 
     def max_positions(self, algorithm: str) -> int:
-        """A guess that is too high costs only time, since a batch that does not fit is split."""
+        """Guess how many positions fit on the device. A batch that turns out too large is split."""
         with self.device.using():
             free = self.device.free_bytes() * 3 // 4 - bytes_needed(0, self.fst.num_arcs)
         each = BYTES_A_CELL * (self.fst.num_states + 2) + _BYTES_AN_ENTRY * len(self.fst.labels)
         return max(1, min(free // each, super().max_positions(algorithm)))
+
+    def plan(self, request: Request, batch: Batch) -> Plan:
+        is_viterbi = request.algorithm == "viterbi"
+        columns, by_arc = self._columns_for(batch) if is_viterbi else None, "a GPU thread for each arc"
+        precision = "float32" if self.device.fast_math and not is_viterbi else "float64"
+        if not self._lanes_pay(batch, columns):
+            return Plan(by_arc, "lanes would not pay, or are ruled out", precision)
+        why, precision = "the batch fills a warp's lanes", "uint32" if is_viterbi else precision
+        return Plan("a GPU warp for each state", why, precision, WARP, 1, (by_arc,), columns is not None)
 
     def viterbi(self, batch: Batch) -> BestPaths:
         paths = BestPaths.blank(len(batch))
@@ -117,7 +119,7 @@ class CudaBackend(Backend):
 
     def counts(self, batch: Batch, sums: CountSums) -> Array:
         def attempt(part: Batch, original: Array | slice, lanes: bool) -> Array:
-            """Nothing is added to `sums` until nothing more can fail."""
+            """Count some inputs. `sums` changes only at the end, so running out of memory adds nothing."""
             own, entries = sums.zeros_like(), self.device.cupy.zeros(len(part.sets.slot), np.float64)
             costs = self._counts(part, lanes, own, entries)
             if isinstance(part.sets, Frames):
@@ -168,16 +170,14 @@ class CudaBackend(Backend):
             paths = lanes.viterbi(batch, self._on_device(batch.sets))
         if len(left := np.flatnonzero(np.isnan(paths.costs))):
             schedule = self._schedule(batch.take(left))
-            paths.put(
-                left,
-                viterbi(self.device, self._directions[0], self.fst.start, self.fst.num_epsilons, schedule),
-            )
+            fst, forward = self.fst, self._directions[0]
+            paths.put(left, viterbi(self.device, forward, fst.start, fst.num_epsilons, schedule))
         return paths
 
     def _totals(self, batch: Batch, backward: bool) -> Totals:
         def in_logs(part: Batch) -> Totals:
             schedule = self._schedule(part.reversed() if backward else part)
-            return Pass(self.device, self._directions[backward], schedule).forward().results()
+            return LogPass(self.device, self._directions[backward], schedule).forward().results()
 
         def attempt(part: Batch, _: object, lanes: bool) -> Totals:
             if not (lanes and self._lanes_pay(part, None)):
@@ -192,38 +192,33 @@ class CudaBackend(Backend):
     def _counts(self, batch: Batch, may_use_lanes: bool, sums: CountSums, entries: OnDevice) -> Array:
         def in_logs(part: Batch) -> Array:
             schedule, (forward, backward) = self._schedule(part), self._directions
-            passes = Pass(self.device, forward, schedule, keep=True), Pass(self.device, backward, schedule)
+            alpha = LogPass(self.device, forward, schedule, keep=True)
+            passes = alpha, LogPass(self.device, backward, schedule)
             return count(*passes, self.fst.num_epsilons, sums, entries)
 
         if not (may_use_lanes and self._lanes_pay(batch, None)):
             return in_logs(batch)
-        return completed(
-            self._lane_sums.counts(batch, self._on_device(batch.sets), sums, entries), batch, in_logs
-        )
+        costs = self._lane_sums.counts(batch, self._on_device(batch.sets), sums, entries)
+        return completed(costs, batch, in_logs)
 
     def _visits_of(self, batch: Batch) -> float:
         if batch.sets not in self._row_arcs:
-            self._row_arcs[batch.sets] = (
-                batch.sets.row_sums(np.diff(self.fst.offsets)) + self.fst.num_epsilons
-            )
+            arcs = batch.sets.row_sums(np.diff(self.fst.offsets))
+            self._row_arcs[batch.sets] = arcs + self.fst.num_epsilons
         return float(self._row_arcs[batch.sets][batch.rows].sum())
 
     def _lanes_pay(self, batch: Batch, columns: Columns | None) -> bool:
         if self._lanes is not None:
             return self._lanes
-        arcs, groups = (
-            (self.fst.source, self.fst.groups.target) if columns is None else (columns.source, columns.target)
-        )
+        arcs, groups = len((columns or self.fst).source), len((columns or self.fst.groups).target)
         levels = len(self.epsilons.levels) - 1 if self.fst.num_epsilons else 0
-        return lanes_pay(
-            batch.lengths, self._visits_of(batch), self.fst.num_states, len(arcs), len(groups), levels
-        )
+        return lanes_pay(batch.lengths, self._visits_of(batch), self.fst.num_states, arcs, groups, levels)
 
     def _columns_for(self, batch: Batch) -> Columns | None:
         if not batch.sets.plain or self._share is False or self._lanes is False:
             return None
-        self._visits += self._visits_of(batch)
-        return self._columns if self._share or self._visits > _SHARING_SWEEPS * self.fst.num_arcs else None
+        pays = "columns" in self.fst.indexes or self._visits_of(batch) > _SHARING_SWEEPS * self.fst.num_arcs
+        return self._columns if self._share or pays else None
 
     def _on_device(self, sets: LabelSets) -> Sets:
         if isinstance(sets, Frames):
@@ -232,8 +227,8 @@ class CudaBackend(Backend):
             found = self._sets[sets] = upload_sets(self.device, sets)
         return found
 
-    def _schedule(self, batch: Batch) -> Schedule:
-        return Schedule(self.device, self.fst, batch, self._on_device(batch.sets).costs)
+    def _schedule(self, batch: Batch) -> ArcSchedule:
+        return ArcSchedule(self.device, self.fst, batch, self._on_device(batch.sets).costs)
 
     @cached_property
     def _directions(self) -> tuple[Direction, Direction]:

@@ -10,11 +10,10 @@ _LANE_ARC, _LANE_ROW, _THREAD_ARCS, _THREAD_STATES, _LAUNCH = 8, 60, 140, 10, 1_
 
 
 def lanes_pay(lengths: Array, visits: float, states: int, arcs: int, segments: int, levels: int) -> bool:
-    """`visits` counts the arcs that the inputs read. The rest are sizes of the graph for lanes."""
+    """Tell whether lanes beat a thread for each arc. `visits` counts the arcs that the inputs read."""
     tiles, steps = shape_of(lengths)
-    in_lanes = steps * (
-        tiles * (_LANE_ARC * arcs + _LANE_ROW * (states + segments) / 2) + (3 + levels) * _LAUNCH
-    )
+    tile_step = _LANE_ARC * arcs + _LANE_ROW * (states + segments) / 2
+    in_lanes = steps * (tiles * tile_step + (3 + levels) * _LAUNCH)
     cells = float(lengths.sum() + len(lengths)) * states
     alone = (_THREAD_ARCS * visits + _THREAD_STATES * cells) / WARP + int(lengths.max() + 1) * 4 * _LAUNCH
     return len(lengths) >= 4 and in_lanes < alone

@@ -49,9 +49,10 @@ class Device:
 
     @contextmanager
     def using(self) -> Iterator[None]:
-        """Selecting a device opens it, so go back to the one before only if this thread had one open.
+        """Make this the thread's current device for a block, and then restore the device and the locale.
 
-        NVRTC 11.8 resets the locale whenever CuPy compiles, which it also does for its own operations.
+        Selecting a device opens it, so the earlier one is restored only if it was open. NVRTC 11.8 resets the
+        locale whenever CuPy compiles.
         """
         refuse_after_fork()
         cuda, language = self.cupy.cuda, locale.setlocale(locale.LC_ALL)
@@ -60,9 +61,8 @@ class Device:
             cuda.runtime.setDevice(self.number)
             yield
         except cuda.memory.OutOfMemoryError as error:
-            raise BackendError(
-                f"{self.profile.name} is out of memory ({error}); use shorter inputs or the cpu backend"
-            ) from None
+            cause = f"{self.profile.name} is out of memory ({error}); use shorter inputs or the cpu backend"
+            raise BackendError(cause) from None
         except Exception as error:
             if type(error).__module__.partition(".")[0] not in ("cupy", "cupy_backends", "cuda"):
                 raise
@@ -81,7 +81,7 @@ class Device:
         return cuda.Stream.from_external(SimpleNamespace(__cuda_stream__=lambda: (0, handle)))
 
     def free_bytes(self) -> int:
-        """CuPy's pool may have a limit of its own, as CUPY_GPU_MEMORY_LIMIT sets."""
+        """Return the memory that can still be allocated, within any CUPY_GPU_MEMORY_LIMIT."""
         pool = self.cupy.get_default_memory_pool()
         free = self.cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
         return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
@@ -98,12 +98,11 @@ class Device:
             self.launch_blocks(name, self.profile.launch(threads, parts)[0], *arguments)
 
     def launch_blocks(self, name: str, blocks: int, *arguments: OnDevice) -> None:
-        """A Python int is passed as a 64-bit integer."""
+        """Launch a kernel on so many blocks. A Python int is passed as a 64-bit integer."""
         if name not in self._kernels:
             options = compile_options(self.fast_math)
-            self._module = self._module or self.cupy.RawModule(
-                code=self._code or source_code(), options=options
-            )
+            if self._module is None:
+                self._module = self.cupy.RawModule(code=self._code or source_code(), options=options)
             self._kernels[name] = self._module.get_function(name)
         exact = tuple(np.int64(each) if type(each) is int else each for each in arguments)
         self._kernels[name]((blocks,), (self.profile.cores,), exact)

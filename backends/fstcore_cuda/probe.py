@@ -2,7 +2,7 @@
 
 import importlib
 import os
-from typing import Any
+from types import ModuleType
 
 from fstcore.backend import Status
 from fstcore.errors import BackendError
@@ -49,16 +49,15 @@ def device_status(sparse: bool = False) -> Status:
     return Status(True, str(profile))
 
 
-def _import_cupy() -> Any:
+def _import_cupy() -> ModuleType:
     try:
         import cupy
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
             raise BackendError(f"CuPy is not installed; {_INSTALL}") from None
         _check_cache()
-        raise BackendError(
-            f"CuPy is installed, but does not load ({one_line(error)}); reinstall it"
-        ) from None
+        cause = f"CuPy is installed, but does not load ({one_line(error)}); reinstall it"
+        raise BackendError(cause) from None
     return cupy
 
 
@@ -70,12 +69,11 @@ def _check_cache() -> None:
     while not os.path.exists(nearest):
         nearest = os.path.dirname(nearest)
     if not (os.path.isdir(nearest) and os.access(nearest, os.W_OK)):
-        raise BackendError(
-            f"CuPy cannot write its cache in {folder}; set CUPY_CACHE_DIR to a folder that it can"
-        )
+        cause = f"CuPy cannot write its cache in {folder}; set CUPY_CACHE_DIR to a folder that it can"
+        raise BackendError(cause)
 
 
-def _first_device(cupy: Any) -> Profile:
+def _first_device(cupy: ModuleType) -> Profile:
     _check_cache()
     try:
         count = device_count()
@@ -83,9 +81,8 @@ def _first_device(cupy: Any) -> Profile:
         raise
     except Exception as error:  # what a missing driver raises depends on the version of CuPy
         if "driver" in str(error).lower() or "libcuda" in str(error):
-            raise BackendError(
-                f"no usable CUDA driver ({one_line(error)}); install or update NVIDIA's driver"
-            ) from None
+            cause = f"no usable CUDA driver ({one_line(error)}); install or update NVIDIA's driver"
+            raise BackendError(cause) from None
         if "NoDevice" not in str(error):
             raise BackendError(f"CUDA does not start ({one_line(error)}); see what nvidia-smi says") from None
         count = 0
@@ -94,20 +91,19 @@ def _first_device(cupy: Any) -> Profile:
     return Profile.from_properties(cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice()))
 
 
-def _toolkit_remedy(cupy: Any) -> str:
+def _toolkit_remedy(cupy: ModuleType) -> str:
     if int(cupy.__version__.partition(".")[0]) < 14:
         return "install the CUDA toolkit that this CuPy was built for"
     return "install again with the cuda12 or cuda13 extra that matches this CuPy, which brings it"
 
 
-def _path_finder(cupy: Any) -> Any:
-    """From version 14, CuPy finds the toolkit through this package, and only when it first needs a part."""
-    return (
-        None if int(cupy.__version__.partition(".")[0]) < 14 else importlib.import_module("cuda.pathfinder")
-    )
+def _path_finder(cupy: ModuleType) -> ModuleType | None:
+    """Return the package through which CuPy 14 and later find the CUDA toolkit, or None."""
+    has_pathfinder = int(cupy.__version__.partition(".")[0]) >= 14
+    return importlib.import_module("cuda.pathfinder") if has_pathfinder else None
 
 
-def _check_compiler(cupy: Any, profile: Profile) -> None:
+def _check_compiler(cupy: ModuleType, profile: Profile) -> None:
     try:
         version, known = cupy.cuda.nvrtc.getVersion(), cupy.cuda.nvrtc.getSupportedArchs()
     except Exception:
@@ -128,7 +124,7 @@ def _check_compiler(cupy: Any, profile: Profile) -> None:
         raise BackendError(f"CUDA's headers, which CuPy compiles with, are missing; {_toolkit_remedy(cupy)}")
 
 
-def _check_cusparse(cupy: Any) -> None:
+def _check_cusparse(cupy: ModuleType) -> None:
     try:
         if (finder := _path_finder(cupy)) is not None:
             finder.load_nvidia_dynamic_lib("cusparse")

@@ -26,29 +26,21 @@ class Profile(NamedTuple):
     def from_properties(cls, properties: dict[str, Any]) -> "Profile":
         """Read what `cupy.cuda.runtime.getDeviceProperties` returns."""
         capability = properties["major"], properties["minor"]
-        return cls(
-            properties["name"].decode(errors="replace"),
-            capability,
-            properties["multiProcessorCount"],
-            _CORES.get(capability, 128),
-            properties["totalGlobalMem"],
-        )
+        name, cores = properties["name"].decode(errors="replace"), _CORES.get(capability, 128)
+        return cls(name, capability, properties["multiProcessorCount"], cores, properties["totalGlobalMem"])
 
     def launch(self, threads: int, parts: int = 1) -> tuple[int, int]:
         """Return the grid and block sizes. As in the paper, a block has a thread for each core."""
-        return parts * min(
-            -(-threads // self.cores), max(1, _BLOCKS_EACH * self.multiprocessors // parts)
-        ), self.cores
+        blocks = min(-(-threads // self.cores), max(1, _BLOCKS_EACH * self.multiprocessors // parts))
+        return parts * blocks, self.cores
 
     def fits(self, states: int, arcs: int) -> bool:
         """Tell whether a machine fits with the least that any work on it takes."""
         return bytes_needed(states, arcs) <= self.memory
 
     def __str__(self) -> str:
-        return (
-            f"{self.name}, compute capability {self.capability[0]}.{self.capability[1]}, "
-            f"{self.multiprocessors} x {self.cores} cores, {self.memory / _GIB:.0f} GiB"
-        )
+        size = f"{self.multiprocessors} x {self.cores} cores, {self.memory / _GIB:.0f} GiB"
+        return f"{self.name}, compute capability {self.capability[0]}.{self.capability[1]}, {size}"
 
 
 def bytes_needed(states: int, arcs: int) -> int:

@@ -47,9 +47,8 @@ class Frames(DeviceSets):
             joined = device.cupy.zeros((starts[-1], width), np.float64)
             sizes = starts[-1], width, self.columns, used
             device.launch("give_posteriors", starts[-1] * used, self.entry_counts(), *sizes, joined)
-        return [
-            joined[first : first + frames] for first, (frames, _) in zip(starts, self.shapes, strict=False)
-        ]
+        spans = zip(starts, self.shapes, strict=False)
+        return [joined[first : first + frames] for first, (frames, _) in spans]
 
 
 def take_frames(device: Device, fst: Fst, arrays: list[Any], factors: list[float]) -> Frames:
@@ -58,36 +57,26 @@ def take_frames(device: Device, fst: Fst, arrays: list[Any], factors: list[float
     columns, column_slots = device.upload(fst.labels[slots] - 1, np.int32), device.upload(slots, np.int32)
     firsts, used = starts_of([array.shape[0] for array in arrays]).tolist(), len(slots)
     starts = np.arange(firsts[-1] + 1) * used
-    sets = Sets(
-        device.upload(starts, np.int64),
-        *(cupy.empty(int(starts[-1]), kind) for kind in (np.int32, np.float64)),
-    )
+    entry_slots, entry_costs = (cupy.empty(int(starts[-1]), kind) for kind in (np.int32, np.float64))
+    sets = Sets(device.upload(starts, np.int64), entry_slots, entry_costs)
     shifts = cupy.empty(firsts[-1], np.float64)
     for first, given, factor in zip(firsts, arrays, factors, strict=False):
         array = cupy.from_dlpack(given.float() if "bfloat16" in str(getattr(given, "dtype", "")) else given)
         if array.device.id != device.number:
-            raise FstError(
-                f"the emissions are on GPU {array.device.id}, and the decoder on GPU {device.number}"
-            )
+            cause = f"the emissions are on GPU {array.device.id}, and the decoder on GPU {device.number}"
+            raise FstError(cause)
         dtype = np.dtype(np.float64 if array.dtype == np.float64 else np.float32)
         frames, width = array.shape
-        given_part = (
-            cupy.ascontiguousarray(array, dtype),
-            frames,
-            width,
-            np.float64(factor),
-            columns,
-            column_slots,
-        )
+        values = cupy.ascontiguousarray(array, dtype)
+        given_part = values, frames, width, np.float64(factor), columns, column_slots
         own_part = sets.slots[first * used :], sets.costs[first * used :], shifts[first:]
         device.launch(f"take_{dtype}", WARP * frames, *given_part, used, *own_part)
     shift = device.download(shifts)
     if np.isnan(shift).any():
         frame = int(np.isnan(shift).argmax())
         frame -= max(first for first in firsts if first <= frame)
-        raise FstError(
-            f"frame {frame} of some emissions has NaN, a cost of -inf or a log-probability of +inf"
-        )
+        cause = f"frame {frame} of some emissions has NaN, a cost of -inf or a log-probability of +inf"
+        raise FstError(cause)
     host = frozen(starts), frozen(np.tile(slots.astype(np.int32), firsts[-1])), np.zeros(0), frozen(shift)
     shapes = [tuple(array.shape) for array in arrays]
     return Frames(*host, alike=True, device=device, on_device=sets, columns=columns, shapes=shapes)

@@ -11,27 +11,15 @@ from contextlib import contextmanager
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from fstcore.arrays import Array, release
-from fstcore.backend import (
-    ALGORITHMS,
-    FEATURES,
-    Backend,
-    Batch,
-    BestPaths,
-    Cascade,
-    Column,
-    CountSums,
-    Epsilons,
-    LabelSets,
-    Lattice,
-    PathLists,
-    Status,
-    Stream,
-    Totals,
-    Wanted,
-)
+from fstcore.backend import Backend, Batch, Cascade, Epsilons, LabelSets, Plan, Request
+from fstcore.backend.lattice import Lattice, NBestOptions, PathLists
 from fstcore.backend.launcher import launched_as
+from fstcore.backend.protocol import ALGORITHMS, FEATURES, Status, StreamingSearch
 from fstcore.backend.registry import available_backend, check_options, name_of
+from fstcore.backend.results import BestPaths, Column, CountSums, Totals
 from fstcore.errors import BackendError
 from fstcore.fst import Fst
 
@@ -108,9 +96,8 @@ class MpiBackend(Backend):
 
     @classmethod
     def can_prune(cls, options: Mapping[str, Any]) -> bool:
-        return options.get("split") != "arcs" and available_backend(options.get("local", "cpu")).can_prune(
-            options
-        )
+        local = options.get("local", "cpu")
+        return options.get("split") != "arcs" and available_backend(local).can_prune(options)
 
     @classmethod
     def default_team(cls) -> Any:
@@ -123,6 +110,9 @@ class MpiBackend(Backend):
 
     def on_this_rank(self) -> tuple[Backend, dict[str, Any]] | None:
         return self._own
+
+    def plan(self, request: Request, batch: Batch) -> Plan:
+        return self.parts.plan(request, batch)
 
     def viterbi(self, batch: Batch) -> BestPaths:
         with self._collective(batch):
@@ -143,9 +133,11 @@ class MpiBackend(Backend):
     def columns(self, sets: LabelSets, rows: Array, kind: str) -> list[Column]:
         return self.parts.columns(sets, rows, kind)
 
-    def path_lists(self, cascade: Cascade, batch: Batch, merged: LabelSets, wanted: Wanted) -> PathLists:
+    def path_lists(
+        self, cascade: Cascade, batch: Batch, merged: LabelSets, options: NBestOptions
+    ) -> PathLists:
         with self._collective(batch):
-            return self.parts.path_lists(cascade, batch, merged, wanted)
+            return self.parts.path_lists(cascade, batch, merged, options)
 
     def lattices(self, cascade: Cascade, batch: Batch, beam: float) -> list[Lattice]:
         with self._collective(batch):
@@ -155,7 +147,7 @@ class MpiBackend(Backend):
         with self._collective(batch):
             return self.parts.cascade_totals(cascade, batch, sums)
 
-    def stream(self) -> Stream:
+    def stream(self) -> StreamingSearch:
         return self.parts.stream()
 
     def paths_written(self) -> None:
@@ -165,13 +157,8 @@ class MpiBackend(Backend):
     @contextmanager
     def _collective(self, batch: Batch) -> Iterator[None]:
         with self._lock, self.team.together():
-            sizes = (
-                len(batch.sets.slot),
-                zlib.crc32(batch.starts.data),
-                zlib.crc32(batch.rows.data),
-                self._checksum(batch.sets),
-            )
-            self.team.check_same("inputs", sizes)
+            checksums = zlib.crc32(batch.starts.data), zlib.crc32(batch.rows.data), self._checksum(batch.sets)
+            self.team.check_same("inputs", (len(batch.sets.slot), *checksums))
             yield
 
     def _checksum(self, sets: LabelSets) -> int:
@@ -182,6 +169,5 @@ class MpiBackend(Backend):
 
 def _is_too_large(fst: Fst) -> bool:
     """Tell whether the arcs would take more than half of this node's memory."""
-    return hasattr(os, "sysconf") and 32 * fst.num_arcs > os.sysconf("SC_PHYS_PAGES") * os.sysconf(
-        "SC_PAGE_SIZE"
-    )
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else np.inf
+    return 32 * fst.num_arcs > memory

@@ -1,26 +1,17 @@
 """`split="inputs"`: each rank decodes a share of the inputs with a local backend."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fstcore.arrays import Array, split_by_size, starts_of
-from fstcore.backend import (
-    Backend,
-    Batch,
-    BestPaths,
-    Cascade,
-    Column,
-    CountSums,
-    LabelSets,
-    Lattice,
-    PathLists,
-    Stream,
-    Totals,
-    Wanted,
-)
+from fstcore.arrays import Array, Ragged, split_by_size, starts_of
+from fstcore.backend import Backend, Batch, Cascade, LabelSets, Plan, Request, StreamingSearch
+from fstcore.backend.lattice import Lattice, NBestOptions, PathLists
+from fstcore.backend.results import BestPaths, Column, CountSums, Totals
 from fstcore_mpi.team import MpiTeam
 
 
@@ -33,52 +24,52 @@ class ByInputs(Backend):
         self.pruning = local.pruning
         self._row_arcs: WeakKeyDictionary[LabelSets, Array] = WeakKeyDictionary()
 
+    def plan(self, request: Request, batch: Batch) -> Plan:
+        """Return the plan of this rank's share."""
+        own = next((part for _, part in self._parts(batch, request.algorithm)), batch)
+        plan = self.local.plan(request, own)
+        return replace(plan, search=f"{plan.search} on each of {self.team.size} ranks' inputs")
+
     def viterbi(self, batch: Batch) -> BestPaths:
         paths, own = BestPaths.blank(len(batch)), []
         for inputs, part in self._parts(batch, "viterbi"):
             found = self.local.viterbi(part)
             own.append((inputs, found.costs, found.reached, *found.flat()))
         for inputs, costs, reached, starts, arcs in (each for rank in self.team.gather(own) for each in rank):
-            paths.put(inputs, BestPaths(costs, reached, np.split(arcs, starts[1:-1])))
+            paths.put(inputs, BestPaths(costs, reached, Ragged(starts, arcs)))
         return paths
 
     def forward(self, batch: Batch) -> Totals:
         return self._added_up(batch, "forward", lambda part, _: self.local.forward(part))
 
     def backward(self, batch: Batch) -> Array:
-        return self._added_up(
-            batch, "backward", lambda part, _: Totals(self.local.backward(part), part.lengths)
-        ).costs
+        backward = self.local.backward
+        return self._added_up(batch, "backward", lambda part, _: Totals(backward(part), part.lengths)).costs
 
     def counts(self, batch: Batch, sums: CountSums) -> Array:
-        return self._added_up(
-            batch, "counts", lambda part, own: Totals(self.local.counts(part, own), part.lengths), sums
-        ).costs
+        counts = self.local.counts
+        return self._added_up(batch, "counts", lambda b, own: Totals(counts(b, own), b.lengths), sums).costs
 
     def columns(self, sets: LabelSets, rows: Array, kind: str) -> list[Column]:
         return self.local.columns(sets, rows, kind)
 
-    def path_lists(self, cascade: Cascade, batch: Batch, merged: LabelSets, wanted: Wanted) -> PathLists:
-        own = [
-            (inputs, self.local.path_lists(cascade, part, merged, wanted))
-            for inputs, part in self._parts(batch, "nbest")
-        ]
+    def path_lists(
+        self, cascade: Cascade, batch: Batch, merged: LabelSets, options: NBestOptions
+    ) -> PathLists:
+        parts = self._parts(batch, "nbest")
+        own = [(inputs, self.local.path_lists(cascade, part, merged, options)) for inputs, part in parts]
         return PathLists.joined(len(batch), [each for rank in self.team.gather(own) for each in rank])
 
     def lattices(self, cascade: Cascade, batch: Batch, beam: float) -> list[Lattice]:
-        own: dict[int, Lattice] = {}
-        for inputs, part in self._parts(batch, "lattices"):
-            own.update(zip(inputs.tolist(), self.local.lattices(cascade, part, beam), strict=True))
-        joined = {i: lattice for rank in self.team.gather(own) for i, lattice in rank.items()}
-        return [joined[i] for i in range(len(batch))]
+        parts = self._parts(batch, "lattices")
+        own = [(inputs, self.local.lattices(cascade, part, beam)) for inputs, part in parts]
+        return Lattice.joined(len(batch), [each for rank in self.team.gather(own) for each in rank])
 
     def cascade_totals(self, cascade: Cascade, batch: Batch, sums: CountSums | None) -> Totals:
-        return self._added_up(
-            batch, "counts", lambda part, own: self.local.cascade_totals(cascade, part, own), sums
-        )
+        return self._added_up(batch, "counts", partial(self.local.cascade_totals, cascade), sums)
 
-    def stream(self) -> Stream:
-        """A stream is one rank's own."""
+    def stream(self) -> StreamingSearch:
+        """Return a stream that runs on this rank alone."""
         return self.local.stream()
 
     def _added_up(
@@ -97,16 +88,15 @@ class ByInputs(Backend):
     def _parts(self, batch: Batch, algorithm: str) -> Iterator[tuple[Array, Batch]]:
         """Yield this rank's inputs, in batches that the local backend has room for."""
         if batch.sets not in self._row_arcs:
-            self._row_arcs[batch.sets] = (
-                np.diff(batch.sets.starts)
-                if batch.sets.hop is not None or batch.sets.outside
-                else batch.sets.row_sums(np.diff(self.fst.offsets))
+            sets = batch.sets
+            has_slots = sets.hop is None and not sets.outside
+            self._row_arcs[sets] = (
+                sets.row_sums(np.diff(self.fst.offsets)) if has_slots else np.diff(sets.starts)
             )
         arcs = self._row_arcs[batch.sets][batch.rows]
         # Some searches take a time that follows the arcs, and others one that follows the steps.
         work = np.diff(starts_of(arcs + int(arcs.mean() if len(arcs) else 0) + 1)[batch.starts])
         own = self.team.shares(work)[self.team.rank]
-        for first, last in split_by_size(
-            starts_of(batch.lengths[own] + 1), self.local.max_positions(algorithm)
-        ):
+        positions = starts_of(batch.lengths[own] + 1)
+        for first, last in split_by_size(positions, self.local.max_positions(algorithm)):
             yield own[first:last], batch.take(own[first:last])

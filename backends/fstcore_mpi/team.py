@@ -39,7 +39,7 @@ _teams: list[tuple[Any, "MpiTeam"]] = []
 
 
 class MpiTeam(Team):
-    def __init__(self, comm: Any) -> None:
+    def __init__(self, comm: MPI.Intracomm) -> None:
         self.comm, self.rank, self.size = comm.Dup(), comm.rank, comm.size
         self._failure: Exception | None = None
         self._shared_error: BaseException | None = None
@@ -94,14 +94,14 @@ class MpiTeam(Team):
         self._round(_SHARE, size)
         return None if self.window is None else self.window.memory(size)
 
-    def in_turns(self, runs: Iterable[Iterator[Any]]) -> None:
+    def in_turns(self, runs: Iterable[Iterator[MPI.Request]]) -> None:
         """Drive runs that yield requests, two at a time, so that one works while the other's message travels.
 
         No round comes between those messages, so a rank that fails among them can only end the job. Runs
         therefore do their work through `attempt`.
         """
         self._round(_MESSAGES)
-        waiting, going = iter(runs), deque[tuple[Iterator[Any], Any]]()
+        waiting, going = iter(runs), deque[tuple[Iterator[MPI.Request], Any]]()
         self._broken = self._interrupted = self.size > 1
         while True:
             going.extend((run, None) for run in islice(waiting, 2 - len(going)))
@@ -119,15 +119,15 @@ class MpiTeam(Team):
         self._round(_END)  # before anything that a failed rank sent is used
 
     def attempt(self, function: Callable[..., object], *arguments: object) -> None:
-        """Within `in_turns`, put off a failure until all the messages have gone, and do no more work."""
+        """Call a function within `in_turns`. A failure is raised later, once all the messages have gone."""
         if self._failure is None:
             try:
                 function(*arguments)
             except Exception as error:
                 self._failure = error
 
-    def wait(self, request: Any, may_be_long: bool = False) -> None:
-        """After an interrupt here, no later message can be matched."""
+    def wait(self, request: MPI.Request, may_be_long: bool = False) -> None:
+        """Wait for a request. An interrupt here leaves the ranks out of step, so it ends the job."""
         began, worked, state = time.perf_counter(), time.thread_time(), (self._broken, self._interrupted)
         self._broken = self._interrupted = True
         while not request.Test():
@@ -138,7 +138,7 @@ class MpiTeam(Team):
         self._broken, self._interrupted = state
         self.waited += time.thread_time() - worked
 
-    def reduce(self, values: Array, operation: Any = MPI.SUM) -> None:
+    def reduce(self, values: Array, operation: MPI.Op = MPI.SUM) -> None:
         """Join an array of the same size from each rank, in place."""
         self._round(values.nbytes)
         for first in range(0, len(values), 16 * CHUNK):
@@ -222,7 +222,7 @@ class _Left(BackendError):
     pass
 
 
-def team_of(comm: Any | None) -> MpiTeam:
+def team_of(comm: MPI.Intracomm | None) -> MpiTeam:
     """Return the one team of a communicator, by default of all the ranks."""
     comm = MPI.COMM_WORLD if comm is None else comm
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:

@@ -1,7 +1,6 @@
 """Memory that all the ranks share, where they are on one node."""
 
 import shutil
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -13,9 +12,9 @@ _CACHE_LINE = 64
 
 
 class Window:
-    """It only grows, and lasts as long as the job. All calls are collective."""
+    """Memory that a node's ranks share. It only grows, and lasts for the job. All calls are collective."""
 
-    def __init__(self, comm: Any) -> None:
+    def __init__(self, comm: MPI.Intracomm) -> None:
         self._comm, self._window, self._memory = comm, None, np.zeros(0, np.uint8)
 
     def memory(self, size: int) -> Array | None:

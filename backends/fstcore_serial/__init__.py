@@ -8,29 +8,18 @@ core, so no back-pointers are kept.
 import numpy as np
 
 from fstcore.arrays import Array, ranges
-from fstcore.backend import (
-    ALGORITHMS,
-    FEATURES,
-    Backend,
-    Batch,
-    BestPaths,
-    Cascade,
-    Column,
-    CountSums,
-    LabelSets,
-    Lattice,
-    Status,
-    Totals,
-)
+from fstcore.backend import ALGORITHMS, FEATURES, Backend, Batch, Cascade, LabelSets, Lattice, Status
+from fstcore.backend.results import BestPaths, Column, CountSums, Totals
+from fstcore.reference.shortest_distance import LatticeShortestDistance
 from fstcore_serial.closure import follow_epsilons
-from fstcore_serial.search import Search
+from fstcore_serial.search import LazyComposition
 from fstcore_serial.semiring import LOG, TROPICAL, Semiring, extend
 from fstcore_serial.viterbi import best_path
 
 
 class SerialBackend(Backend):
     supports = frozenset(ALGORITHMS + FEATURES) - {"streams"}
-    _search: Search | None = None
+    _search: LazyComposition | None = None
 
     @classmethod
     def status(cls) -> Status:
@@ -47,14 +36,14 @@ class SerialBackend(Backend):
             return super().viterbi(batch)
         paths = BestPaths.blank(len(batch))
         for i in range(len(batch)):
-            paths.costs[i], paths.reached[i], paths.arcs[i] = best_path(self.fst, batch.rows_of(i).tolist())
+            paths.put_one(i, *best_path(self.fst, batch.rows_of(i).tolist()))
         return paths
 
     def forward(self, batch: Batch) -> Totals:
         totals = Totals.blank(len(batch))
         for i in range(len(batch)):
             alpha = self.columns(batch.sets, batch.rows_of(i), "forward")
-            totals.costs[i] = LOG.total(extend(alpha[-1].costs, self.fst.stop_costs[alpha[-1].states]))
+            totals.costs[i] = LOG.total(extend(alpha[-1].costs, self.fst.final_cost_of[alpha[-1].states]))
             totals.reached[i] = sum(len(column.states) > 0 for column in alpha[1:])
         return totals
 
@@ -67,16 +56,16 @@ class SerialBackend(Backend):
         return np.array([self._count(batch.sets, batch.rows_of(i), sums) for i in range(len(batch))])
 
     def lattices(self, cascade: Cascade, batch: Batch, beam: float) -> list[Lattice]:
-        search = self._search = (
-            self._search if self._search and self._search.cascade is cascade else Search(cascade)
-        )
+        search = self._search
+        if search is None or search.cascade is not cascade:
+            search = self._search = LazyComposition(cascade)
         lattices = []
         for i in range(len(batch)):
             lattice = search.lattice(batch.sets, batch.rows_of(i))
             if lattice.cost < np.inf:
-                lattice = lattice._replace(cost=float(self._solving(lattice, batch).best_costs()[-1]))
-            if np.isfinite(lattice.cost) and beam < np.inf:
-                lattice = self._solving(lattice, batch).pruned(beam)
+                distance = LatticeShortestDistance(lattice, batch.sets.cost, type(self))
+                distance.lattice = lattice = lattice._replace(cost=float(distance.best_costs()[-1]))
+                lattice = distance.pruned(beam) if np.isfinite(lattice.cost) and beam < np.inf else lattice
             lattices.append(lattice)
         return lattices
 
@@ -97,9 +86,8 @@ class SerialBackend(Backend):
         after, slots = np.full(fst.num_states, np.inf), sets.slot[sets.entries(row)]
         if isinstance(arcs, slice):  # one label, whose entry costs nothing or inf: a run for each target
             groups = slice(of_slot[slots[0]], of_slot[slots[0] + 1])
-            after[targets[groups]] = extend(
-                semiring.join_runs(arriving, starts[groups] - arcs.start), sets.cost[entry]
-            )
+            joined = semiring.join_runs(arriving, starts[groups] - arcs.start)
+            after[targets[groups]] = extend(joined, sets.cost[entry])
         else:
             semiring.join_at(after, fst.target[arcs], extend(arriving, sets.cost[entry]))
         return after
@@ -115,7 +103,7 @@ class SerialBackend(Backend):
 
     def _backward(self, sets: LabelSets, rows: Array) -> list[Column]:
         fst = self.fst
-        scores = follow_epsilons(fst.stop_costs.copy(), self.epsilons, LOG, backward=True)
+        scores = follow_epsilons(fst.final_cost_of.copy(), self.epsilons, LOG, backward=True)
         columns = [Column.from_dense(scores)]
         for row in rows[::-1]:
             arcs, entry = self._arcs(sets, row)
@@ -134,10 +122,8 @@ class SerialBackend(Backend):
             return total
 
         def posteriors(arcs: Array | slice, before: int, after: int, extra: Array | float) -> Array:
-            ends = extend(
-                alpha[before].dense(fst.num_states)[fst.source[arcs]],
-                beta[after].dense(fst.num_states)[fst.target[arcs]],
-            )
+            to_source = alpha[before].dense(fst.num_states)[fst.source[arcs]]
+            ends = extend(to_source, beta[after].dense(fst.num_states)[fst.target[arcs]])
             return np.exp(total - extend(extend(ends, fst.cost[arcs]), extra))
 
         for t, row in enumerate(rows):
@@ -147,5 +133,5 @@ class SerialBackend(Backend):
             np.add.at(sums.entries, np.broadcast_to(entry, used.shape), used)
         for t in range(len(alpha) if fst.num_epsilons else 0):
             sums.arcs[: fst.num_epsilons] += posteriors(slice(fst.num_epsilons), t, t, 0.0)
-        sums.finals += np.exp(total - extend(alpha[-1].dense(fst.num_states), fst.stop_costs))
+        sums.finals += np.exp(total - extend(alpha[-1].dense(fst.num_states), fst.final_cost_of))
         return total

@@ -8,7 +8,7 @@ import numpy as np
 from fstcore.arrays import Array, stable_order, starts_of
 from fstcore.backend import Cascade, LabelSets, Lattice
 from fstcore.backend.cascade import COPY, NOTHING, OUTSIDE, Stage
-from fstcore.backend.lattice import EPSILON, FINAL, HANDED, LINK, NO_ARC, refuse_size
+from fstcore.backend.lattice import EPSILON, FINAL, LINK, NO_ARC, PENDING, refuse_size
 from fstcore.limits import MAX_LINKS
 from fstcore.symbols import Flag
 
@@ -22,7 +22,7 @@ Features = frozenset[tuple[int, str, str | None, bool]]
 class Node(NamedTuple):
     position: int
     states: tuple[int, ...]
-    handed: tuple[int | None, ...]
+    pending: tuple[int | None, ...]
     features: Features
 
 
@@ -43,33 +43,29 @@ class _Machine:
         if state not in self._leaving:
             arcs = self._order[self._starts[state] : self._starts[state + 1]]
             arcs, by_slot = arcs[self.fst.cost[arcs] < np.inf], dict[int, list[int]]()
-            for arc, own in zip(
-                arcs.tolist(), (self.fst.offsets.searchsorted(arcs, "right") - 1).tolist(), strict=True
-            ):
+            slots = self.fst.offsets.searchsorted(arcs, "right") - 1
+            for arc, own in zip(arcs.tolist(), slots.tolist(), strict=True):
                 by_slot.setdefault(own, []).append(arc)
             self._leaving[state] = by_slot
         return self._leaving[state].get(slot, [])
 
 
-class Search:
+class LazyComposition:
     def __init__(self, cascade: Cascade) -> None:
         self.cascade = cascade
-        arcs, states = (
-            starts_of([getattr(m, name) for m in cascade.machines]) for name in ("num_arcs", "num_states")
-        )
-        self.machines = [
-            _Machine(stage, int(arcs[k]), int(states[k])) for k, stage in enumerate(cascade.stages)
-        ]
+        arcs = starts_of([fst.num_arcs for fst in cascade.machines]).tolist()
+        states = starts_of([fst.num_states for fst in cascade.machines]).tolist()
+        self.machines = list(map(_Machine, cascade.stages, arcs, states))
 
     def lattice(self, sets: LabelSets, rows: Array) -> Lattice:
         """Return the links on accepting paths. Its cost is only 0, or inf for no path."""
         idle = (None,) * len(self.machines)
         start = Node(0, tuple(machine.fst.start for machine in self.machines), idle, frozenset())
-        into: dict[Node, list[Move]] = {_FIRST: [], start: [(_FIRST, 0.0, NO_ARC, HANDED, 0)]}
+        into: dict[Node, list[Move]] = {_FIRST: [], start: [(_FIRST, 0.0, NO_ARC, PENDING, 0)]}
         waiting, slot_of, size = [start], self.cascade.slot_of(sets.outside), 0
         while waiting:
             node = waiting.pop()
-            moves = self._read_input(node, sets, rows) if node.handed == idle else self._move(node, slot_of)
+            moves = self._read_input(node, sets, rows) if node.pending == idle else self._move(node, slot_of)
             for target, *rest in moves:
                 if target not in into and target != _LAST:
                     waiting.append(target)
@@ -77,7 +73,7 @@ class Search:
                 if (size := size + 1) > MAX_LINKS:
                     refuse_size()
         if _LAST not in into:
-            return Lattice.without_path(max(node.position for node in into if node.handed == idle))
+            return Lattice.without_path(max(node.position for node in into if node.pending == idle))
         order = _sources_first(into)
         number = {node: k for k, node in enumerate(order)}
         links = [(cost, number[source], *rest) for node in order for source, cost, *rest in into[node]]
@@ -87,27 +83,26 @@ class Search:
         at_end = node.position == len(rows)
         stop = (0.0 if at_end else np.inf) if sets.stop is None else float(sets.stop[rows[node.position]])
         if stop < np.inf:
-            yield Node(-3, node.states, (_END, *node.handed[1:]), node.features), stop, NO_ARC, HANDED, 0
+            yield Node(-3, node.states, (_END, *node.pending[1:]), node.features), stop, NO_ARC, PENDING, 0
         for entry in () if at_end else range(*sets.starts[rows[node.position] : rows[node.position] + 2]):
             position = node.position + (1 if sets.hop is None else int(sets.hop[entry]))
             slot = int(sets.slot[entry])
             if sets.cost[entry] < np.inf:
-                handed = (slot if slot >= 0 else None, *node.handed[1:])
-                yield Node(position, node.states, handed, node.features), 0.0, NO_ARC, entry, 0
+                pending = (slot if slot >= 0 else None, *node.pending[1:])
+                yield Node(position, node.states, pending, node.features), 0.0, NO_ARC, entry, 0
 
     def _move(self, node: Node, slot_of: Array) -> Iterator[Move]:
-        k, symbol = max((k, symbol) for k, symbol in enumerate(node.handed) if symbol is not None)
+        k, symbol = max((k, symbol) for k, symbol in enumerate(node.pending) if symbol is not None)
         machine, state = self.machines[k], node.states[k]
         stage, matched = machine.stage, False
         if symbol == _END:
-            if matched := machine.fst.stop_costs[state] < np.inf:
+            if matched := machine.fst.final_cost_of[state] < np.inf:
                 ended = _moved(node, k, 0, None, _END) if k + 1 < len(self.machines) else _LAST
-                yield ended, machine.fst.stop_costs[state], FINAL - machine.first_state - state, HANDED, 0
+                yield ended, machine.fst.final_cost_of[state], FINAL - machine.first_state - state, PENDING, 0
         else:
             slot = int(slot_of[k, symbol])
-            for each in (
-                stage.outside_slots if slot == OUTSIDE else [] if slot in machine.free_slots else [slot]
-            ):
+            own_slots = [] if slot in machine.free_slots else [slot]
+            for each in stage.outside_slots if slot == OUTSIDE else own_slots:
                 for arc in machine.arcs(state, each):
                     matched = True
                     yield self._take(node, k, arc, symbol, reads=True)
@@ -128,18 +123,13 @@ class Search:
             writes = -1 - symbol if is_last else symbol
         target = _moved(node, k, int(machine.fst.target[arc]), None if reads else symbol, writes)
         olabel = (writes or 0) if is_last else 0
-        return (
-            target,
-            float(machine.fst.cost[arc]),
-            machine.first_arc + arc,
-            HANDED if reads else EPSILON,
-            olabel,
-        )
+        entry = PENDING if reads else EPSILON
+        return target, float(machine.fst.cost[arc]), machine.first_arc + arc, entry, olabel
 
 
 def _moved(node: Node, k: int, state: int, kept: int | None, written: int | None) -> Node:
-    handed = (*node.handed[:k], kept, written, *node.handed[k + 2 :])[: len(node.states)]
-    return node._replace(states=(*node.states[:k], state, *node.states[k + 1 :]), handed=handed)
+    pending = (*node.pending[:k], kept, written, *node.pending[k + 2 :])[: len(node.states)]
+    return node._replace(states=(*node.states[:k], state, *node.states[k + 1 :]), pending=pending)
 
 
 def _after_flag(features: Features, k: int, flag: Flag, rules: str) -> Features | None:

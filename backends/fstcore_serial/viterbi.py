@@ -16,9 +16,7 @@ def best_path(fst: Fst, slots: list[int]) -> tuple[float, int, Array]:
         if slot == len(fst.labels):  # a label that no arc reads
             return np.inf, len(steps), path
         groups, arcs = slice(*of_slot[slot : slot + 2]), slice(*fst.offsets[slot : slot + 2])
-        arriving = scores.take(
-            fst.source[arcs], mode="wrap"
-        )  # the indices are sound, and this mode is faster
+        arriving = scores.take(fst.source[arcs], mode="wrap")  # this mode skips the check of each index
         arriving += fst.cost[arcs]
         best = np.minimum.reduceat(arriving, starts[groups] - arcs.start)
         if best.min() == np.inf:
@@ -27,11 +25,10 @@ def best_path(fst: Fst, slots: list[int]) -> tuple[float, int, Array]:
         scores = np.full(fst.num_states, np.inf)
         scores[targets[groups]] = best
 
-    endings = scores + fst.stop_costs
+    endings = scores + fst.final_cost_of
     state = endings.argmin()
-    for t in reversed(
-        range(len(steps) if endings[state] < np.inf else 0)
-    ):  # no back-pointers: find each arc again
+    # No back-pointers were kept, so each arc is found again.
+    for t in reversed(range(len(steps) if endings[state] < np.inf else 0)):
         groups, scores = steps[t]
         group = groups.start + targets[groups].searchsorted(np.int32(state))
         arcs = slice(*starts[group : group + 2])

@@ -51,7 +51,7 @@ class Products(Backend):
         return completed(self._totals(batch.reversed(), True).costs, batch, self._in_logs.backward)
 
     def _totals(self, batch: Batch, backward: bool) -> Totals:
-        first, last = (self.fst.stop_costs, self._starting)[:: 1 if backward else -1]
+        first, last = (self.fst.final_cost_of, self._starting)[:: 1 if backward else -1]
         initial, shift, safe = _probabilities(first)
         totals, initial = Totals.blank(len(batch)), self._arrays.asarray(initial)
         for i in range(len(batch)):

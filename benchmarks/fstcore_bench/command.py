@@ -77,9 +77,8 @@ def _measure(options: Options) -> Iterator[Run]:
 
     for name in options["backend"]:
         backend_class(name)
-    comparison = Comparison(
-        _command_line(), *(options[name] for name in ("quick", "repeats", "timeout", "backend"))
-    )
+    settings = (options[name] for name in ("quick", "repeats", "timeout", "backend"))
+    comparison = Comparison(_command_line(), *settings)
     previous = signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # a side that dies must not end the run
     try:
         if options["model"] is None:
@@ -101,11 +100,8 @@ def _command_line() -> str:
             given = context.params[str(parameter.name)]
             flag = parameter.opts[:1] if isinstance(parameter, click.Option) else []
             for value in given if isinstance(given, tuple) else (given,):
-                words += (
-                    flag
-                    if value is True
-                    else parameter.secondary_opts
-                    if value is False
-                    else [*flag, str(value)]
-                )
+                if isinstance(value, bool):
+                    words += flag if value else parameter.secondary_opts
+                else:
+                    words += [*flag, str(value)]
     return shlex.join(words)

@@ -35,16 +35,9 @@ class Comparison:
             card: [size for size, (_, *shape) in MODELS.items() if profile.fits(*shape)]
             for card, profile in PROFILES.items()
         }
-        self.run: Run = {
-            "date": datetime.date.today().isoformat(),
-            "command": self.command,
-            "hardware": hardware(),
-            "versions": versions(),
-            "published_sizes_that_fit": fits,
-            "workloads": [],
-            "rows": [],
-            "limits": [],
-        }
+        self.run: Run = {"date": datetime.date.today().isoformat(), "command": self.command}
+        self.run |= {"hardware": hardware(), "versions": versions(), "published_sizes_that_fit": fits}
+        self.run |= {"workloads": [], "rows": [], "limits": []}
 
     def of_own(self, name: str, fst: Fst, inputs: list[Any]) -> Iterator[Run]:
         with tempfile.TemporaryDirectory(prefix="fstcore-") as folder:

@@ -16,7 +16,7 @@ from fstcore_bench.plans import VITERBI
 from fstcore_bench.ptx import Loop, find_nvrtc, loops_of, nvrtc
 from fstcore_cuda.device import WARP, compile_options, source_code
 from fstcore_cuda.lanes.grid import Grid
-from fstcore_cuda.lanes.plans import Graph, Tasks
+from fstcore_cuda.lanes.plans import LaneGraph, Tasks
 from fstcore_cuda.profiles import PROFILES
 
 # Published rates: warp instructions that a multiprocessor issues in a cycle, cycles and bytes in a second.
@@ -51,24 +51,22 @@ def count_work(workload: workloads.Workload) -> list[dict[str, Any]]:
     decoder = Decoder(workload.model(factored=True))
     lines = workload.inputs()[: VITERBI.count]
     (part,) = decoder.encoder.sub_batches(decoder.encoder.check(lines), 1 << 20)
-    batch, graph = part.batch(part.steps.best), Graph(decoder.fst, decoder.backend.epsilons)
+    batch, graph = part.batch(part.steps.best), LaneGraph(decoder.fst, decoder.backend.epsilons)
     grid, pulls = Grid(batch), [graph.forward, *graph.forward_epsilons]
     launches = [tasks for pull in pulls for tasks in (pull.tasks, pull.joining) if tasks is not None]
     arcs, rows = (sum(len(getattr(tasks, name)) for tasks in launches) for name in ("sources", "rows"))
     sweeps, entries = grid.steps * grid.tiles, int(np.diff(batch.sets.starts)[batch.rows].sum())
     counted = []
     for task, kind, width in ("Viterbi", "bounds", 4), ("forward", "sums", 8):
-        whole, on_arcs, warps = np.sum(
-            [_pull(loops_of(ptx, f"pull_{kind}"), each) for each in launches], axis=0
-        )
+        kernel = loops_of(ptx, f"pull_{kind}")
+        whole, on_arcs, warps = np.sum([_pull(kernel, each) for each in launches], axis=0)
         opening = len(list(loops_of(ptx, f"open_{kind}").everything()))
         others = opening * (entries // WARP + grid.rows.size * _CARD.cores // WARP)
         if task == "Viterbi":  # a warp reads the arcs into each state of a best path, 32 at a time
             ends = decoder.fst.target[[arc for path in decoder.viterbi(lines) for arc in path.arcs]]
             degree = np.bincount(graph.target, minlength=graph.num_states)
-            trips = (
-                degree[np.append(graph.epsilons.rank[ends], [graph.last] * len(lines))] // WARP + 1
-            ).sum()
+            states = np.append(graph.epsilons.rank[ends], [graph.last] * len(lines))
+            trips = (degree[states] // WARP + 1).sum()
             others += int(trips) * len(list(loops_of(ptx, "mark_links").everything()))
         work = {
             "instructions_an_arc": round(float(on_arcs / arcs), 2),

@@ -33,20 +33,16 @@ def build_graph(arpa: str, vocabulary: str, folder: Path) -> None:
     for number, word in enumerate(words):
         if set(word) <= labels.keys():
             path = [0, *range(states, states + len(word)), 0]
-            lexicon += [
-                f"{path[k]} {path[k + 1]} {labels[c]} {0 if k else number}" for k, c in enumerate(word + "|")
-            ]
+            for k, c in enumerate(word + "|"):
+                lexicon.append(f"{path[k]} {path[k + 1]} {labels[c]} {0 if k else number}")
             states += len(word)
     graph = _composed(kaldifst.compile("\n".join([*lexicon, "0"])), grammar)
     kaldifst.determinize_star(graph)
     kaldifst.minimize_encoded(graph)
 
     # State s has last read label s + 1. The blank is label 1, and an epsilon stands for the back-off symbol.
-    topology = [
-        f"{state} {label - 1} {label} {0 if label in (1, state + 1) else label}"
-        for state in range(backoff - 1)
-        for label in range(1, backoff)
-    ]
+    pairs = ((state, label) for state in range(backoff - 1) for label in range(1, backoff))
+    topology = [f"{s} {label - 1} {label} {0 if label in (1, s + 1) else label}" for s, label in pairs]
     topology += [f"{state} {state} 0 {backoff}\n{state}" for state in range(backoff - 1)]
     _composed(kaldifst.compile("\n".join(topology)), graph).write(str(folder / "TLG.fst"))
     for name in files:
@@ -55,9 +51,8 @@ def build_graph(arpa: str, vocabulary: str, folder: Path) -> None:
 
 def make_const(folder: Path) -> None:
     """Write TLG.const.fst, the type that opens and decodes fastest."""
-    kaldifst.StdConstFst(kaldifst.StdVectorFst.read(str(folder / "TLG.fst"))).write(
-        str(folder / "TLG.const.fst")
-    )
+    graph = kaldifst.StdVectorFst.read(str(folder / "TLG.fst"))
+    kaldifst.StdConstFst(graph).write(str(folder / "TLG.const.fst"))
 
 
 def _composed(left: Any, right: Any) -> Any:
@@ -86,8 +81,5 @@ if __name__ == "__main__":
     if sys.argv[1] == "graph":
         build_graph(sys.argv[2], sys.argv[3], Path(sys.argv[4]))
     else:
-        print(
-            Recogniser(Path(sys.argv[2]), const=sys.argv[5] == "const").transcribe(
-                np.load(sys.argv[3]), float(sys.argv[4])
-            )
-        )
+        recogniser = Recogniser(Path(sys.argv[2]), const=sys.argv[5] == "const")
+        print(recogniser.transcribe(np.load(sys.argv[3]), float(sys.argv[4])))

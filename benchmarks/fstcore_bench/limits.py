@@ -47,9 +47,8 @@ def _on_all_cores(work: Callable[[int], object]) -> float:
 def _seconds_an_arc(dtype: Any, width: int, best: bool | None) -> float:
     source = np.random.default_rng(0).integers(_STATES, size=_ARCS, dtype=np.uint16)
     weight = np.ones(_ARCS, dtype)
-    seconds = _on_all_cores(
-        lambda _: _cached(source, weight, np.zeros((_STATES, width), dtype), (0,) * width, best)
-    )
+    shape, lanes = (_STATES, width), (0,) * width
+    seconds = _on_all_cores(lambda _: _cached(source, weight, np.zeros(shape, dtype), lanes, best))
     return seconds / (_ARCS * _PASSES * usable_cores())
 
 
@@ -77,7 +76,5 @@ def limits(workload: Workload) -> list[dict[str, Any]]:
         (COUNTS, CPU, 40 * visits / bandwidth, f"40 {streamed}"),
     ]
     name = workload.facts["name"]
-    return [
-        {"workload": name, "task": t.name, "side": s.name, "seconds": x, "bound": why}
-        for t, s, x, why in rows
-    ]
+    fields = "workload", "task", "side", "seconds", "bound"
+    return [dict(zip(fields, (name, t.name, s.name, x, why), strict=True)) for t, s, x, why in rows]

@@ -11,19 +11,8 @@ from typing import Any
 from fstcore.backend.registry import backend_status
 from fstcore.limits import usable_cores
 
-_PACKAGES = (
-    "fstcore",
-    "numpy",
-    "numba",
-    "scipy",
-    "mpi4py",
-    "mpich",
-    "pynini",
-    "hmmlearn",
-    "kaldi-decoder",
-    "kenlm",
-    "torch",
-)
+_PEERS = ("pynini", "hmmlearn", "kaldi-decoder", "kenlm", "torch")
+_PACKAGES = ("fstcore", "numpy", "numba", "scipy", "mpi4py", "mpich", *_PEERS)
 
 
 def hardware() -> dict[str, Any]:

@@ -111,7 +111,7 @@ class PaperSerial(Backend):
 
     @cached_property
     def by_source(self) -> Machine:
-        """The paper's order for forward: neighbouring arcs then write to different states."""
+        """The arcs in the paper's order for forward, where neighbours write to different states."""
         machine = self.by_target
         source, target, cost = (np.empty_like(array) for array in machine[1:4])
         for first, last in pairwise(machine.offsets.tolist()):
@@ -128,8 +128,8 @@ class PaperSerial(Backend):
     def viterbi(self, batch: Batch) -> BestPaths:
         paths, (alpha, back) = BestPaths.blank(len(batch)), self._tables(batch)
         for i in range(len(batch)):
-            paths.arcs[i] = np.empty(len(words := batch.rows_of(i)), np.int64)
-            paths.costs[i] = _viterbi(self.by_target, words, alpha, back.view(np.uint32), paths.arcs[i])
+            arcs = np.empty(len(words := batch.rows_of(i)), np.int64)
+            paths.put_one(i, _viterbi(self.by_target, words, alpha, back.view(np.uint32), arcs), 0, arcs)
         return paths
 
     def forward(self, batch: Batch) -> Totals:
@@ -142,7 +142,7 @@ class PaperSerial(Backend):
         return np.array([_backward(self.by_target, batch.rows_of(i), beta) for i in range(len(batch))], float)
 
     def counts(self, batch: Batch, sums: CountSums) -> Array:
-        """Float32 tables would put the counts out by 0.1%. The exponentials and logarithms stay float32."""
+        """Run Algorithm 2 with float64 tables, as float32 ones are 0.1% out. Exp and log stay float32."""
         costs, (alpha, beta) = np.empty(len(batch)), self._tables(batch, np.float64)
         for i in range(len(batch)):
             costs[i] = _forward(self.by_source, batch.rows_of(i), alpha)

@@ -34,7 +34,7 @@ class PaperGpu(Backend):
             # The final weights, as arcs into state 0 of one more row.
             finals = fst.final_states, np.zeros_like(fst.final_states), fst.final_costs
             self._finals = [device.upload(each, each.dtype) for each in finals]
-            self._stop_costs = device.upload(fst.stop_costs, np.float32)
+            self._stop_costs = device.upload(fst.final_cost_of, np.float32)
 
     @classmethod
     def status(cls) -> Status:
@@ -51,22 +51,20 @@ class PaperGpu(Backend):
                 path = device.cupy.empty(length + 1, np.int32)
                 device.launch("paper_trace", 1, self._arcs[0], self._finals[0], words, states, length, path)
                 *arcs, found = device.download(path)
-                paths.costs[i], paths.arcs[i] = 0.0 if found else np.inf, np.array(arcs, np.int64)
+                paths.put_one(i, 0.0 if found else np.inf, 0, np.array(arcs, np.int64))
         return paths
 
     def forward(self, batch: Batch) -> Totals:
         with self.device.using():
-            costs = [
-                self.device.download(self._alpha(batch.rows_of(i))[-1, :1])[0] for i in range(len(batch))
-            ]
+            totals = (self._alpha(batch.rows_of(i))[-1, :1] for i in range(len(batch)))
+            costs = [self.device.download(total)[0] for total in totals]
         return Totals(np.array(costs, float), batch.lengths)
 
     def backward(self, batch: Batch) -> Array:
         start = slice(self.fst.start, self.fst.start + 1)
         with self.device.using():
-            costs = [
-                self.device.download(self._beta(batch.rows_of(i))[0, start])[0] for i in range(len(batch))
-            ]
+            totals = (self._beta(batch.rows_of(i))[0, start] for i in range(len(batch)))
+            costs = [self.device.download(total)[0] for total in totals]
         return np.array(costs, float)
 
     def counts(self, batch: Batch, sums: CountSums) -> Array:
@@ -101,7 +99,6 @@ class PaperGpu(Backend):
         beta = self.device.cupy.full((len(rows) + 1, self.fst.num_states), np.inf, np.float32)
         beta[-1], (source, target, cost) = self._stop_costs, self._arcs
         for t, first, last in reversed(list(self._steps(rows))):
-            self.device.launch(
-                "paper_sum", last - first, target, source, cost, first, last, beta[t + 1], beta[t]
-            )
+            columns = beta[t + 1], beta[t]
+            self.device.launch("paper_sum", last - first, target, source, cost, first, last, *columns)
         return beta

@@ -37,8 +37,8 @@ class PaperMpi(PaperSerial):
                 _step(m, low, high, scores[t], scores[t + 1], pointers[t + 1])
                 world.Allreduce(MPI.IN_PLACE, words[t + 1], MPI.MIN)
             endings = scores[len(rows), m.final_states, 1] + m.final_costs
-            paths.costs[i], state = endings.min(), m.final_states[endings.argmin()]
-            paths.arcs[i] = arcs = np.zeros(len(rows), np.int64)
+            state, arcs = m.final_states[endings.argmin()], np.zeros(len(rows), np.int64)
+            paths.put_one(i, endings.min(), 0, arcs)
             for t in range(len(rows), 0, -1) if paths.costs[i] < np.inf else ():
                 arcs[t - 1] = pointers[t, state, 0]
                 state = m.source[arcs[t - 1]]

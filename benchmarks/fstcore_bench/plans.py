@@ -4,16 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fstcore.backend.registry import backend_names
-from fstcore_bench.workloads import (
-    CASCADE,
-    CTC_LOSS,
-    GRAMMARS,
-    MORPHOLOGY,
-    NGRAM,
-    RECOGNITION,
-    SPEECH,
-    TAGGING,
-)
+from fstcore_bench import workloads
+from fstcore_bench.workloads import GRAMMARS
 
 
 @dataclass(frozen=True)
@@ -52,9 +44,8 @@ def backend(name: str, title: str | None = None, factored: bool = False, **optio
 
 def mpi(split: str, ranks: int, factored: bool = False) -> Side:
     name = f"mpi, {split}, {ranks} rank{'s' * (ranks > 1)}" + ", two factors" * factored
-    return Side(
-        name, options={"backend": "mpi", "split": split, "threads": 1}, factored=factored, ranks=ranks
-    )
+    options = {"backend": "mpi", "split": split, "threads": 1}
+    return Side(name, options=options, factored=factored, ranks=ranks)
 
 
 PAPER = Side("paper serial", "backends.Paper", peer=True)
@@ -69,6 +60,8 @@ FSTCOMPILE = Side("fstcompile", "programs.FstCompile", peer=True)
 IMPORT_NUMBA = Side("import numba", "programs.ImportNumba", peer=True)
 PYNINI_SCRIPT = Side("pynini script", "programs.PyniniScript", peer=True)
 HFST = Side("hfst-optimized-lookup", "language.HfstLookup", peer=True)
+HFST_PROCESS = Side("hfst-optimized-lookup, whole", "language.HfstProcess", peer=True)
+REWRITE = Side("pynini", "openfst.Rewrite", peer=True)
 KENLM = Side("KenLM", "language.KenLm", peer=True)
 KALDI = Side("kaldi-decoder, beam 16", "kaldi.Kaldi", {"beam": 16, "min_active": 0}, peer=True)
 KALDI_NARROW = Side("kaldi-decoder, beam 8", "kaldi.Kaldi", {"beam": 8, "min_active": 20}, peer=True)
@@ -78,26 +71,13 @@ KALDI_CONST = Side("kaldi-decoder, const file", "kaldi.KaldiScript", {"type": "c
 TORCH = Side("ctc_loss", "losses.CtcLoss", peer=True, tolerance=2e-3)  # it adds up in float32
 SERIAL, CPU, FACTORS = backend("serial"), backend("cpu"), backend("cpu", factored=True)
 ONE_THREAD = backend("cpu", "cpu, 1 thread", threads=1)
+FACTORS_ON_ONE_THREAD = backend("cpu", "cpu, 1 thread", factored=True, threads=1)
 FACTORS_IN_PYTHON = backend("serial", factored=True)
 UNSHARED = backend("cpu", "cpu, columns not shared", share=False)
 #: Whose answers the others are checked against: the first of these that works.
-ORACLES = (
-    SERIAL,
-    FACTORS_IN_PYTHON,
-    OPENFST,
-    SCIPY_BATCH,
-    HMMLEARN,
-    FSTCOMPILE,
-    PAPER,
-    IMPORT_NUMBA,
-    PYNINI_SCRIPT,
-    HFST,
-    KENLM,
-    KALDI,
-    KALDI_GRAPH,
-    KALDI_SCRIPT,
-    TORCH,
-)
+ORACLES: tuple[Side, ...] = (SERIAL, FACTORS_IN_PYTHON, OPENFST, SCIPY_BATCH, HMMLEARN, FSTCOMPILE, PAPER)
+ORACLES += IMPORT_NUMBA, PYNINI_SCRIPT, REWRITE, HFST, HFST_PROCESS, KENLM
+ORACLES += KALDI, KALDI_GRAPH, KALDI_SCRIPT, TORCH
 
 VITERBI, FORWARD = Task("Viterbi", "viterbi", 100), Task("forward", "forward", 100)
 BACKWARD, COUNTS = Task("backward", "backward", 100), Task("forward-backward", "expected_counts", 100)
@@ -111,6 +91,7 @@ LINES, FRAMES = Task("Viterbi", "viterbi"), Task("forward", "forward")
 POSTERIORS, EM = Task("posteriors", "posteriors"), Task("EM iteration", "train")
 FIRST_CALL = Task("Viterbi, first call after opening", "viterbi", 100, cold=True)
 FEW_LINES = Task("Viterbi, 20 lines a call", "viterbi", per_call=20)
+WORD_LIST = Task("whole process, 100,000 words", "lookup", 100_000)
 TEN_BEST = Task("10-best", "nbest", 100, arguments={"n": 10})
 TEN_DISTINCT = Task("10 distinct", "nbest", 100, arguments={"n": 10, "distinct": True})
 HUNDRED_BEST = Task("100-best", "nbest", 100, arguments={"n": 100})
@@ -129,34 +110,19 @@ def _grammar_plan(name: str) -> Plan:
 
 
 def _recognition_plan() -> Plan:
+    def recogniser(title: str, threads: int, **options: Any) -> Side:
+        return Side(title, "speech.Recogniser", options | {"backend": "cpu", "threads": threads})
+
+    ours = [recogniser("cpu, beam 16, 1 thread", 1, **KALDI.options)]
+    ours += [recogniser("cpu, beam 16, 2 threads", 2, **KALDI.options)]
+    ours += [recogniser("cpu, the graph's defaults, 1 thread", 1)]
+    native = Side("fstcore decode, native file", "speech.Decode", {"native": True})
+    graph = Side("fstcore graph", "speech.Graph")
+    vector = Side("fstcore decode, the vector file", "speech.Decode", {"native": False})
     return {
-        Task("decoding", "viterbi", at_most=True): [
-            KALDI,
-            KALDI_NARROW,
-            Side(
-                "cpu, beam 16, 1 thread",
-                "speech.Recogniser",
-                KALDI.options | {"backend": "cpu", "threads": 1},
-            ),
-            Side(
-                "cpu, beam 16, 2 threads",
-                "speech.Recogniser",
-                KALDI.options | {"backend": "cpu", "threads": 2},
-            ),
-            Side(
-                "cpu, the graph's defaults, 1 thread", "speech.Recogniser", {"backend": "cpu", "threads": 1}
-            ),
-        ],
-        Task("building the graph", "graph", at_most=True): [
-            KALDI_GRAPH,
-            Side("fstcore graph", "speech.Graph"),
-        ],
-        Task("first transcript", "start", 1, at_most=True): [
-            KALDI_SCRIPT,
-            KALDI_CONST,
-            Side("fstcore decode, native file", "speech.Decode", {"native": True}),
-            Side("fstcore decode, the vector file", "speech.Decode", {"native": False}),
-        ],
+        Task("decoding", "viterbi", at_most=True): [KALDI, KALDI_NARROW, *ours],
+        Task("building the graph", "graph", at_most=True): [KALDI_GRAPH, graph],
+        Task("first transcript", "start", 1, at_most=True): [KALDI_SCRIPT, KALDI_CONST, native, vector],
     }
 
 
@@ -167,23 +133,25 @@ def _every_backend(factored: bool = False) -> list[Side]:
 def plan_for(name: str, quick: bool) -> Plan:
     if name in GRAMMARS:
         return _grammar_plan(name)
-    if name == CASCADE:
+    if name == workloads.CASCADE:
         return {LINES: [OPENFST, ONE_THREAD]}
-    if name == RECOGNITION:
+    if name == workloads.RECOGNITION:
         return _recognition_plan()
-    if name == MORPHOLOGY:
-        return {Task("all analyses", "outputs"): [HFST, Side("cpu, 1 thread", "language.Lookup")]}
-    if name == NGRAM:
+    if name == workloads.MORPHOLOGY:
+        whole = [HFST_PROCESS, Side("fstcore decode, 1 thread", "language.LookupProcess")]
+        warm = [HFST, Side("cpu, 1 thread", "language.Lookup")]
+        return {Task("all analyses", "outputs"): warm, WORD_LIST: whole}
+    if name == workloads.DIGITS:
+        return {Task("Viterbi, one string a call", "viterbi", one_by_one=True): [REWRITE, ONE_THREAD]}
+    if name == workloads.NGRAM:
         return {Task("scoring lines", "forward"): [KENLM, Side("cpu, 1 thread", "language.Scoring")]}
-    if name == CTC_LOSS:
+    if name == workloads.CTC_LOSS:
         sides = [TORCH, Side("total_cost", "losses.TotalCost")]
-        return {
-            Task(f"loss and gradient, {n} thread{'s' * (n > 1)}", "loss", arguments={"threads": n}): sides
-            for n in (1, 2)
-        }
-    if name == SPEECH:
+        names = {1: "loss and gradient, 1 thread", 2: "loss and gradient, 2 threads"}
+        return {Task(title, "loss", arguments={"threads": n}): sides for n, title in names.items()}
+    if name == workloads.SPEECH:
         return {task: [SCIPY_BATCH, CPU, backend("cuda")] for task in (FRAMES, POSTERIORS)}
-    if name == TAGGING:
+    if name == workloads.TAGGING:
         return {EM: [HMMLEARN, FACTORS]}
     ours, size = [*_every_backend(), FACTORS, backend("cuda", factored=True)], name.partition("-")[2]
     plan = {
@@ -196,6 +164,7 @@ def plan_for(name: str, quick: bool) -> Plan:
     plan |= {task: [PAPER, PAPER_GPU, *ours] for task in (BACKWARD, COUNTS)}
     plan[SINGLY] = few = [PAPER, PAPER_GPU, CPU, FACTORS, backend("cuda"), backend("cuda", factored=True)]
     if size == "1k":
+        plan[SINGLY] = [*few, FACTORS_ON_ONE_THREAD]
         plan[START] = [IMPORT_NUMBA, Side("fstcore decode", "programs.Decode")]
     if size == "10k":
         plan[LOAD] = [FSTCOMPILE, Side("fstcore.read", "operations.Read")]
@@ -203,8 +172,8 @@ def plan_for(name: str, quick: bool) -> Plan:
     if size == "150k":
         plan[MANY] = [*few, ONE_THREAD, mpi("inputs", 1), mpi("inputs", 2)]
         plan[FIRST_CALL] = [PAPER, CPU]
-        plan[HUNDRED_BEST] = [FACTORS_IN_PYTHON, backend("cpu", "cpu, 1 thread", True, threads=1)]
-        plan[VITERBI].append(plan[HUNDRED_BEST][-1])
+        plan[HUNDRED_BEST] = [FACTORS_IN_PYTHON, FACTORS_ON_ONE_THREAD]
+        plan[VITERBI].append(FACTORS_ON_ONE_THREAD)
         plan |= dict.fromkeys(LENGTHS, few)
     return plan
 

@@ -58,7 +58,7 @@ def nvrtc(folder: Path, code: str, options: Sequence[str]) -> str:
 
 
 def loops_of(ptx: str, kernel: str) -> Loop:
-    """A loop is a strong component of the flow graph, and those within it remain once its head is removed."""
+    """Return a kernel's nested loops: the strong components of its flow graph, found recursively."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
@@ -81,9 +81,8 @@ def loops_of(ptx: str, kernel: str) -> Loop:
         inside = np.array([(a, b) for a, b in edges if a in members and b in members - heads]).reshape(-1, 2)
         graph = csr_array((np.ones(len(inside)), inside.T), shape=(len(instructions),) * 2)
         component = connected_components(graph, connection="strong")[1]
-        cycles = [
-            set(np.flatnonzero(component == c).tolist()) for c in np.flatnonzero(np.bincount(component) > 1)
-        ]
+        cyclic = np.flatnonzero(np.bincount(component) > 1)
+        cycles = [set(np.flatnonzero(component == c).tolist()) for c in cyclic]
         loops = [nest(each, {b for a, b in edges if b in each and a not in each}) for each in cycles]
         return Loop([instructions[at] for at in sorted(members.difference(*cycles))], loops)
 

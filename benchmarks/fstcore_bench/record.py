@@ -20,24 +20,21 @@ def main() -> int:
     about = {"os": system, "arch": arch, "cpu": machine["gpu"] or machine["cpu"], "num_cpu": machine["cores"]}
     flags = [f"--{key}={value}" for key, value in (about | {"ram": machine["memory_bytes"]}).items()]
     subprocess.run([*asv, "machine", "--yes", *name, *flags], check=True)
-    commit = subprocess.run(
-        ["git", "rev-parse", "HEAD"], capture_output=True, text=True, check=True
-    ).stdout.strip()
+    commit = subprocess.check_output(["git", "rev-parse", "HEAD"], text=True).strip()
     done = subprocess.run([*asv, "run", "--python=same", "--set-commit-hash", commit, *name, *sys.argv[1:]])
     name_by_version(Path("benchmarks/asv-results"))
     return done.returncode
 
 
 def name_by_version(results: Path) -> None:
-    """asv names an existing environment by its path, which would give each checkout its own graphs."""
+    """Name asv's results by Python's version. Its own name has the checkout's path, which splits graphs."""
     version = f"{sys.version_info.major}.{sys.version_info.minor}"
     for path in list(results.glob("*/*-existing-py*.json")):
         content = json.loads(path.read_text("utf-8"))
         content["env_name"] = f"checkout-py{version}"
         content["python"] = content["params"]["python"] = version
-        write_text(
-            path.with_name(f"{content['commit_hash'][:8]}-{content['env_name']}.json"), json.dumps(content)
-        )
+        name = f"{content['commit_hash'][:8]}-{content['env_name']}.json"
+        write_text(path.with_name(name), json.dumps(content))
         path.unlink()
 
 

@@ -50,13 +50,8 @@ class Remote:
             self.loaded = self._failure = {"status": "skipped", "detail": str(error)}
             return
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as the process)
-        self._process = subprocess.Popen(
-            command,
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=self._errors,
-            env=_AS_ROOT | dict(os.environ),
-        )
+        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": self._errors}
+        self._process = subprocess.Popen(command, env=_AS_ROOT | dict(os.environ), **pipes)
         threading.Thread(target=self._listen, args=(self._process.stdout,), daemon=True).start()
         self.loaded = self.ask("load", folder=str(workload.folder), side=asdict(side))
         if "status" in self.loaded:
@@ -77,9 +72,8 @@ class Remote:
         if reply is None:
             self._errors.seek(0)
             words = self._errors.read().decode(errors="replace").strip().rpartition("\n")[2]
-            return self._end(
-                {"status": "failed", "detail": f"exit code {self._process.wait()} {words}".strip()}
-            )
+            detail = f"exit code {self._process.wait()} {words}".strip()
+            return self._end({"status": "failed", "detail": detail})
         return reply
 
     @property

@@ -42,7 +42,7 @@ def data_file(name: str) -> Path:
 
 
 def translation(europarl: list[Path], lines: int, states: int, arcs: int) -> tuple[Fst, list[str]]:
-    """The inputs are training sentences that have a path, so that no side gains by stopping early."""
+    """Build a model, and take training sentences that have a path, so that no side can stop early."""
     if not europarl:
         source, target = parallel_text(lines, states - 1)
     else:
@@ -64,7 +64,7 @@ def grammar(folder: Path) -> tuple[Fst, list[str]]:
 
 
 def speech(folder: Path) -> tuple[Fst, Any]:
-    """The scores are random, as a network's are before training."""
+    """Return a denominator graph and random scores, like those of a network before training."""
     fst = read(folder / "den_fsm_wsj.txt")
     scores = np.random.default_rng(0).normal(size=(128, 700, int(fst.labels.max())))
     return fst, (np.logaddexp.reduce(scores, axis=2, keepdims=True) - scores).astype(np.float32)
@@ -75,23 +75,20 @@ def tagging(folder: Path) -> tuple[Fst, list[list[int]], bool]:
     numbers: dict[str, int] = {}
     blocks = "\n".join(read_lines(folder / "en_ewt-ud-train.conllu.gz")).strip().split("\n\n")
     rows = ([line.split("\t") for line in block.split("\n")] for block in blocks)
-    inputs = [
-        [numbers.setdefault(row[1], len(numbers) + 1) for row in each if row[0].isdigit()] for each in rows
-    ]
+    words = ([row[1] for row in each if row[0].isdigit()] for each in rows)
+    inputs = [[numbers.setdefault(word, len(numbers) + 1) for word in each] for each in words]
     rng = np.random.default_rng(0)
-    moves, emits = (
-        -np.log(rng.dirichlet(np.ones(n), m)) for m, n in ((_TAGS + 1, _TAGS), (_TAGS, len(numbers)))
-    )
+    moves = -np.log(rng.dirichlet(np.ones(_TAGS), _TAGS + 1))
+    emits = -np.log(rng.dirichlet(np.ones(len(numbers)), _TAGS))
     (source, tag), (emitter, word) = (np.indices(each.shape).reshape(2, -1) for each in (moves, emits))
     table = Fst.from_arcs(0 * word, 0 * word, word + 1, emitter + 1, emits.ravel(), 0, {0: 0.0})
-    hmm = Fst.from_arcs(
-        source, tag + 1, tag + 1, tag + 1, moves.ravel(), 0, dict.fromkeys(range(_TAGS + 1), 0.0)
-    )
+    finals = dict.fromkeys(range(_TAGS + 1), 0.0)
+    hmm = Fst.from_arcs(source, tag + 1, tag + 1, tag + 1, moves.ravel(), 0, finals)
     return replace(hmm, channel=table), inputs, False
 
 
 def cascade(folder: Path) -> tuple[Fst, list[str], bool, Fst]:
-    """The lexicon turns the letters of a sentence into words, and the language model reads those."""
+    """Return a lexicon that turns letters into words, its inputs, and the language model after it."""
     words = folder / "wotw.syms"
     lexicon = read(folder / "lexicon_opt.txt.gz", folder / "ascii.syms", words)
     model = read(data_file("transducers/tutorial-wotw-lm/wotw.lm.gz"), words, words)
@@ -99,6 +96,18 @@ def cascade(folder: Path) -> tuple[Fst, list[str], bool, Fst]:
     spelled = [" <space> ".join(map(" ".join, line.split())) + " <space>" for line in sentences]
     paths = Decoder(lexicon, then=[model]).viterbi(spelled)
     return lexicon, _repeated([line for line, p in zip(spelled, paths, strict=True) if p.output]), True, model
+
+
+def digits() -> tuple[Fst, list[str]]:
+    """The closure of a `string_map` from each digit to its weighted word, and strings of ten digits."""
+    arcs: list[tuple[int, int, int, int, float]] = []
+    for digit, word in enumerate(b"zero one two three four five six seven eight nine".split()):
+        states = [0, *range(len(arcs) - digit + 1, len(arcs) - digit + 1 + len(word)), 0]
+        for k, byte in enumerate(word + b" "):
+            arcs.append((states[k], states[k + 1], 0 if k else ord("0") + digit, byte, digit / 64))
+    source, target, ilabel, olabel, cost = zip(*arcs, strict=True)
+    fst = Fst.from_arcs(source, target, ilabel, olabel, cost, 0, {0: 0.0}).with_text(TextRules("bytes"))
+    return fst, [f"{n:010d}" for n in np.random.default_rng(0).integers(10**10, size=_GRAMMAR_LINES)]
 
 
 def morphology(folder: Path) -> tuple[Fst, list[str]]:
@@ -116,7 +125,7 @@ def recognition(folder: Path) -> tuple[Fst, dict[str, Any]]:
 
 
 def transcripts(folder: Path) -> tuple[Fst, dict[str, Any]]:
-    """Each side makes its own graphs. The first utterance's stands as the model."""
+    """Return emissions and transcripts. Each side makes its own graphs, so the model is only the first."""
     utterances = list(np.load(folder / "emissions.npz").items())[:_LOSS_BATCH]
     return ctc_transcript(reference_tokens()[0]), dict(utterances)
 

@@ -43,30 +43,22 @@ def _measure_task(task: Task, remotes: dict[Side, Remote], repeats: int) -> dict
     oracle = next((side for side in ORACLES if side in answers), None)
     for side, answer in answers.items():
         if oracle is None:
-            rows[side] |= {
-                "status": "unchecked",
-                "detail": "no independent side gave an answer to check it by",
-            }
+            detail = "no independent side gave an answer to check it by"
+            rows[side] |= {"status": "unchecked", "detail": detail}
         elif (difference := _fault(task, side, answer, oracle, answers[oracle])) is not None:
             rows[side] |= {"status": "wrong", "detail": f"{difference} by {oracle.name}"}
         else:
             first = rows[side]["first_seconds"]
-            rows[side] |= {
-                "status": "ok",
-                "checked_by": oracle.name,
-                "seconds": [first] if first > _LONG_SECONDS else [],
-            }
+            seconds = [first] if first > _LONG_SECONDS else []
+            rows[side] |= {"status": "ok", "checked_by": oracle.name, "seconds": seconds}
             if task.at_most:
                 rows[side]["word_error"] = round(float(answer[0]), 2)
             elif task.algorithm in _COSTS_FIRST:
                 rows[side]["no_path"] = int((answer[: rows[side]["inputs"]] == np.inf).sum())
     for _ in range(repeats):
         for side, row in rows.items():
-            if (
-                row["status"] == "ok"
-                and len(row["seconds"]) < repeats
-                and sum(row["seconds"]) < _BUDGET_SECONDS
-            ):
+            times = row["seconds"] if row["status"] == "ok" else None
+            if times is not None and len(times) < repeats and sum(times) < _BUDGET_SECONDS:
                 reply = remotes[side].ask("repeat")
                 row |= reply if "status" in reply else {"seconds": [*row["seconds"], reply["seconds"]]}
     return {
@@ -86,6 +78,5 @@ def _fault(task: Task, side: Side, answer: Any, oracle: Side, expected: Any) -> 
     if not len(wrong):
         return None
     at = wrong[0]
-    return (
-        f"{len(wrong)} answers differ; number {at + 1} is {answer[at]:.6g}, not the {expected[at]:.6g} given"
-    )
+    first = f"number {at + 1} is {answer[at]:.6g}, not the {expected[at]:.6g} given"
+    return f"{len(wrong)} answers differ; {first}"

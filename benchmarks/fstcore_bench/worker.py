@@ -42,13 +42,10 @@ class _Worker:
         first, result = self._timed(self.work)
         peak = _peak_bytes()
         facts = self.team.map(lambda _: {"peak_bytes": peak} | contender.facts(), [1] * self.team.size)
-        return {
-            "warm_seconds": warming,
-            "first_seconds": first - contender.overhead(),
-            "inputs": len(inputs),
-            "steps": contender.steps(inputs),
-            "answer": contender.answer(chosen, result),
-        } | {name: max(each[name] for each in facts) for name in facts[0]}
+        reply = {"warm_seconds": warming, "first_seconds": first - contender.overhead()}
+        sizes = {"inputs": len(inputs), "steps": contender.steps(inputs)}
+        largest = {name: max(each[name] for each in facts) for name in facts[0]}
+        return reply | sizes | largest | {"answer": contender.answer(chosen, result)}
 
     def repeat(self) -> dict[str, Any]:
         self.contender.prepare(self.task)

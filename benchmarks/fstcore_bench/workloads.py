@@ -23,12 +23,9 @@ from fstcore_bench.sources import Missing as Missing
 from fstcore_bench.sources import data_folder
 
 SPEECH, TAGGING = "wsj-den-numeric", "tagging"
-CASCADE = "tutorial-cascade"
-MORPHOLOGY = "cree"
-NGRAM = "trigram"
-RECOGNITION = "recognition"
-CTC_LOSS = "ctc-loss"
-JOBS = (CASCADE, MORPHOLOGY, NGRAM, RECOGNITION, CTC_LOSS)
+CASCADE, MORPHOLOGY, NGRAM, DIGITS = "tutorial-cascade", "cree", "trigram", "digits"
+RECOGNITION, CTC_LOSS = "recognition", "ctc-loss"
+JOBS = (DIGITS, CASCADE, MORPHOLOGY, NGRAM, RECOGNITION, CTC_LOSS)
 
 # Raise this when a workload changes. It names the cache, and keeps asv from comparing unlike results.
 VERSION = "1"
@@ -68,9 +65,8 @@ class Workload:
 def europarl_files() -> list[Path]:
     """Return the French and the English text: the project's cut of Europarl, or its standard release."""
     root = os.environ.get("FSTCORE_DATA")
-    for pattern in (
-        ("europarl/train.{}.gz", "europarl/europarl-v7.fr-en.{}", "europarl-v7.fr-en.{}") if root else ()
-    ):
+    patterns = "europarl/train.{}.gz", "europarl/europarl-v7.fr-en.{}", "europarl-v7.fr-en.{}"
+    for pattern in patterns if root else ():
         files = [Path(root or "", pattern.format(side)) for side in ("fr", "en")]
         if all(path.is_file() for path in files):
             return files
@@ -93,9 +89,8 @@ def paper_names() -> list[str]:
 
 def workload(name: str) -> Workload:
     """Return a workload by name, building it if it is not in the cache."""
-    root = os.environ.get("FSTCORE_CACHE") or Path(
-        os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "fstcore"
-    )
+    caches = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    root = os.environ.get("FSTCORE_CACHE") or Path(caches, "fstcore")
     files, make = _maker(name)
     folder = Path(root, f"workloads-{VERSION}-native-{native.VERSION}", f"{name}-{digest(files)}")
     if not folder.exists():
@@ -114,19 +109,12 @@ def workload(name: str) -> Workload:
 def save(
     folder: Path, name: str, fst: Fst, inputs: Any, compose: bool = True, then: Fst | None = None
 ) -> Workload:
-    facts: dict[str, Any] = {
-        "name": name,
-        "states": fst.num_states,
-        "arcs": fst.num_arcs,
-        "factor_arcs": None,
-    }
+    facts: dict[str, Any] = dict(name=name, states=fst.num_states, arcs=fst.num_arcs, factor_arcs=None)
     if fst.channel is not None:
         write(fst, folder / "factors.fstc")
         row_arcs = Decoder(fst, "serial").encoder.input_side.for_strings.raw.row_sums(np.diff(fst.offsets))
-        facts |= {
-            "arcs": int(row_arcs.sum()) + fst.num_epsilons,
-            "factor_arcs": fst.num_arcs + fst.channel.num_arcs,
-        }
+        facts["arcs"] = int(row_arcs.sum()) + fst.num_epsilons
+        facts["factor_arcs"] = fst.num_arcs + fst.channel.num_arcs
     if fst.channel is None or (compose and facts["arcs"] <= _MOST_COMPOSED_ARCS):
         composed = flattened(fst)
         write(composed, folder / "composed.fstc")
@@ -152,6 +140,8 @@ def _maker(name: str) -> tuple[list[Path], Callable[[], tuple[Any, ...]]]:
         if text == "europarl" and not files:
             raise Missing("FSTCORE_DATA does not point to a folder that holds Europarl")
         return files, lambda: sources.translation(files, *MODELS[size])
+    if name == DIGITS:
+        return [], sources.digits
     makers: dict[str, tuple[str, Callable[[Path], tuple[Any, ...]]]] = {
         **{grammar: (f"transducers/{grammar}", sources.grammar) for grammar in GRAMMARS},
         SPEECH: (f"transducers/{SPEECH}", sources.speech),

@@ -12,10 +12,8 @@ from fstcore_bench.workloads import Missing, Workload
 
 SIZES = [f"{text}-{size}" for text in ("europarl", "synthetic") for size in MODELS]
 LARGEST = [name for name in SIZES if name.endswith("-150k")]
-PEERS = {
-    side.name: side
-    for side in (plans.PAPER, plans.PAPER_GPU, plans.OPENFST, plans.CARMEL, plans.SCIPY_BATCH, plans.HMMLEARN)
-}
+_PEERS = plans.PAPER, plans.PAPER_GPU, plans.OPENFST, plans.CARMEL, plans.SCIPY_BATCH, plans.HMMLEARN
+PEERS = {side.name: side for side in _PEERS}
 TASKS = {task.name: task for task in (plans.VITERBI, plans.FORWARD, plans.BACKWARD, plans.COUNTS)}
 
 
@@ -56,12 +54,8 @@ class _Timed:
 
 class Translation(_Timed):
     param_names = ["workload", "form", "algorithm", "backend"]
-    params = [
-        SIZES,
-        ["composed", "factored"],
-        list(TASKS),
-        ["serial", "cpu", "cuda", "scipy", "cusparse", "paper serial", "paper GPU"],
-    ]
+    sides = ["serial", "cpu", "cuda", "scipy", "cusparse", "paper serial", "paper GPU"]
+    params = [SIZES, ["composed", "factored"], list(TASKS), sides]
 
     def setup(self, name: str, form: str, task: str, side: str) -> None:
         self.prepare(name, _side(side, form == "factored"), TASKS[task])
@@ -163,15 +157,9 @@ class Processes:
     """What needs a process of its own: MPI ranks, and memory that leaves out asv's and the set-up's."""
 
     version, timeout = workloads.VERSION, 1800
+    on_ranks = [plans.mpi(split, ranks) for split in ("arcs", "inputs") for ranks in (1, 2, 4)]
     choices = {
-        side.name: side
-        for side in (
-            plans.CPU,
-            plans.FACTORS,
-            plans.CARMEL,
-            plans.PAPER_MPI,
-            *(plans.mpi(split, ranks) for split in ("arcs", "inputs") for ranks in (1, 2, 4)),
-        )
+        side.name: side for side in (plans.CPU, plans.FACTORS, plans.CARMEL, plans.PAPER_MPI, *on_ranks)
     }
     param_names, params = ["workload", "side"], [SIZES, list(choices)]
     remote: Remote | None = None
@@ -180,9 +168,8 @@ class Processes:
         self.remote = Remote(_workload(name), self.choices[side], self.timeout)
         self.first = self.remote.ask("begin", task=asdict(plans.VITERBI))
         if "status" in self.first:
-            raise (NotImplementedError if self.first["status"] == "skipped" else RuntimeError)(
-                self.first["detail"]
-            )
+            error = NotImplementedError if self.first["status"] == "skipped" else RuntimeError
+            raise error(self.first["detail"])
 
     def teardown(self, *_: Any) -> None:
         if self.remote is not None:

@@ -2,40 +2,15 @@
 
 from fstcore.backend.batch import Batch, DeviceSets, LabelSets
 from fstcore.backend.cascade import Cascade
-from fstcore.backend.epsilon import Epsilons
-from fstcore.backend.lattice import Lattice, PathLists, Wanted
-from fstcore.backend.protocol import (
-    ALGORITHMS,
-    FEATURES,
-    Backend,
-    BestPaths,
-    CountSums,
-    Status,
-    Stream,
-    Team,
-    Totals,
-    completed,
-)
-from fstcore.backend.trellis import Column
+from fstcore.backend.lattice import Lattice, NBestOptions, PathLists
+from fstcore.backend.plan import Plan, Request
+from fstcore.backend.protocol import ALGORITHMS, FEATURES, Backend, Status, StreamingSearch
+from fstcore.backend.results import BestPaths, Column, CountSums, Totals, completed
+from fstcore.backend.team import Team
+from fstcore.indexes.epsilons import Epsilons
 
 __all__ = [
-    "ALGORITHMS",
-    "FEATURES",
-    "Backend",
-    "Batch",
-    "BestPaths",
-    "Cascade",
-    "Column",
-    "CountSums",
-    "DeviceSets",
-    "Epsilons",
-    "LabelSets",
-    "Lattice",
-    "PathLists",
-    "Status",
-    "Stream",
-    "Team",
-    "Totals",
-    "Wanted",
-    "completed",
-]
+    "ALGORITHMS", "FEATURES", "Backend", "Batch", "BestPaths", "Cascade", "Column", "CountSums", "DeviceSets",
+    "Epsilons", "LabelSets", "Lattice", "NBestOptions", "PathLists", "Plan", "Request", "Status",
+    "StreamingSearch", "Team", "Totals", "completed",
+]  # fmt: skip

@@ -43,13 +43,8 @@ class LabelSets:
         shift = frames.min(axis=1, initial=np.inf).astype(np.float64)
         shift[shift == np.inf] = 0.0
         starts, slots = np.arange(len(frames) + 1) * len(slot), np.tile(slot.astype(np.int32), len(frames))
-        return cls(
-            frozen(starts),
-            frozen(slots),
-            frozen((frames - shift[:, None]).ravel()),
-            frozen(shift),
-            alike=True,
-        )
+        costs = frozen((frames - shift[:, None]).ravel())
+        return cls(frozen(starts), frozen(slots), costs, frozen(shift), alike=True)
 
     @cached_property
     def repeats(self) -> bool:
@@ -67,15 +62,12 @@ class LabelSets:
 
     def find(self, rows: Array, slots: Array) -> Array:
         """Return the entry of each slot in its row."""
+        if self.alike and len(rows):
+            return self.starts[rows] + self.slot[self.entries(0)].searchsorted(slots)
         return find(self._keys, (rows.astype(np.int64) << 32) | slots)
 
     def costs_of(self, rows: Array, slots: Array) -> Array:
-        """Return the whole cost of each slot in its row."""
-        if self.alike and len(rows):
-            return (
-                self.entry_costs(self.starts[rows] + self.slot[self.entries(0)].searchsorted(slots))
-                + self.shift[rows]
-            )
+        """Return the cost of each slot in its row, with the row's shift."""
         return self.entry_costs(self.find(rows, slots)) + self.shift[rows]
 
     def entry_costs(self, entries: Array) -> Array:
@@ -89,12 +81,16 @@ class LabelSets:
 class DeviceSets(LabelSets):
     """Rows of emissions on a backend's device. `cost` is empty, and so is `CountSums.entries`."""
 
+    def on_host(self, rows: Array, slots: Array) -> LabelSets:
+        """Return a set for each of some steps, with only the slot that a path read there."""
+        return LabelSets.from_costs(np.arange(len(rows) + 1), slots, self.costs_of(rows, slots))
+
     def posteriors(self) -> list[Any]:
         """Return what `counts` found for each of the arrays, in its shape and on its device."""
         raise NotImplementedError
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Batch:
     """Inputs. Input i has the steps `starts[i]:starts[i + 1]`, and step t reads the set `rows[t]`."""
 
@@ -136,9 +132,8 @@ class Batch:
         entries = ranges(first, last)
         arrays = starts_of(last - first), sets.slot[entries], sets.cost[entries], sets.shift[used]
         starts, slot, cost, shift = map(frozen, arrays)
-        return Batch(
-            self.starts, frozen(rows), LabelSets(starts, slot, cost, shift, alike=sets.alike)
-        ), entries
+        compact = LabelSets(starts, slot, cost, shift, alike=sets.alike)
+        return Batch(self.starts, frozen(rows), compact), entries
 
     def take(self, indices: Array) -> "Batch":
         steps = ranges(self.starts[indices], self.starts[indices + 1])

@@ -1,9 +1,10 @@
 """Machines in a row, as a search reads them. One machine is a cascade too.
 
-A search state is a state of each machine, the symbol that each has been handed and not yet read, and the
-values of the flag diacritics' features. The machine furthest along that has a symbol moves: by an epsilon, a
-flag, a failure arc or an arc that reads the symbol. After the last symbol each machine in turn is handed the
-end of the input, which a final weight reads. That order is fixed, so each tuple of paths counts once.
+A search state is a state of each machine, the symbol that is *pending* for each, and the values of the flag
+diacritics' features. A symbol is pending from when the input or the machine before gives it until it is read.
+The last machine that has a pending symbol moves: by an epsilon, a flag, a failure arc or an arc that reads
+the symbol. After the last symbol, the end of the input is pending for each machine in turn, and a final
+weight reads it. That fixed order does the work of a composition filter: each tuple of paths counts once.
 
 *Symbols* are numbered across the cascade, and the first machine's slots are the first of them.
 """
@@ -31,7 +32,7 @@ Symbol = tuple[str | None, int]
 @dataclass(frozen=True, eq=False)
 class Stage:
     fst: Fst
-    writes: Array  # for each arc, the symbol that it hands on; in the last machine, its output label
+    writes: Array  # for each arc, the symbol that it gives the next machine, or else its output label
 
     @cached_property
     def flags(self) -> dict[int, Flag]:
@@ -59,12 +60,10 @@ class Stage:
         return free
 
     def slots_of(self, symbols: Sequence[Symbol]) -> Array:
-        """Symbols match by name if both sides have tables, and by number otherwise."""
+        """Return the slot of each symbol, by name if both sides have tables and by number otherwise."""
         table, unknown = self.fst.isymbols, self.fst.text.unknown
-        labels = np.array(
-            [label if name is None or table is None else table.find(name) for name, label in symbols],
-            np.int64,
-        )
+        found = [label if name is None or table is None else table.find(name) for name, label in symbols]
+        labels = np.array(found, np.int64)
         slots = self.fst.slots(labels)
         if unknown is not None and table is not None:
             slots[slots < 0] = self.fst.slots(np.array([table.find(unknown)]))[0]
@@ -86,7 +85,7 @@ class Cascade:
     @cached_property
     def stages(self) -> list[Stage]:
         stages, count = [], len(self.machines[0].labels)
-        for fst, used in zip(self.machines, [*self._handed_on, None], strict=True):
+        for fst, used in zip(self.machines, [*self._written_labels, None], strict=True):
             writes = fst.olabel.copy() if used is None else count + used.searchsorted(fst.olabel)
             count += 0 if used is None else len(used)
             writes[_writes_nothing(fst)] = NOTHING
@@ -98,12 +97,9 @@ class Cascade:
     @cached_property
     def symbols(self) -> list[Symbol]:
         sides = [(self.machines[0].isymbols, self.machines[0].labels)]
-        sides += [(fst.osymbols, used) for fst, used in zip(self.machines, self._handed_on, strict=False)]
-        return [
-            (None if table is None else table.name(label), label)
-            for table, labels in sides
-            for label in labels.tolist()
-        ]
+        sides += zip((fst.osymbols for fst in self.machines), self._written_labels, strict=False)
+        labelled = ((table, label) for table, labels in sides for label in labels.tolist())
+        return [(None if table is None else table.name(label), label) for table, label in labelled]
 
     def slot_of(self, outside: Sequence[str] = ()) -> Array:
         """Return each machine's slot for each symbol, and then for some more that an input holds."""
@@ -114,16 +110,16 @@ class Cascade:
 
     @cached_property
     def _slot_of(self) -> Array:
-        first = np.arange(len(self.machines[0].labels) + sum(map(len, self._handed_on)))
+        first = np.arange(len(self.machines[0].labels) + sum(map(len, self._written_labels)))
         return frozen([first, *(stage.slots_of(self.symbols) for stage in self.stages[1:])], np.int32)
 
     @cached_property
-    def _handed_on(self) -> list[Array]:
+    def _written_labels(self) -> list[Array]:
         return [np.unique(fst.olabel) for fst in self.machines[:-1]]
 
 
 def _writes_nothing(fst: Fst) -> Array:
-    """A flag is not printed, nor is the failure symbol where a failure arc writes it."""
+    """Return which arcs print nothing: flags, and failure arcs that write the failure symbol."""
     silent = fst.olabel == 0
     if fst.osymbols is not None and fst.osymbols.flags:
         silent |= np.isin(fst.olabel, list(fst.osymbols.flags))

@@ -1,4 +1,4 @@
-"""What a search leaves of one input, and the lists of paths that are drawn from it."""
+"""Lattices and n-best lists, as a backend returns them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, NoReturn
@@ -13,8 +13,8 @@ from fstcore.limits import MAX_LINKS
 #: `entry` is the entry of the input that the link reads. An `olabel` of -1 - s is a copy of the symbol s.
 LINK = np.dtype([("cost", "f8"), ("source", "i4"), ("arc", "i4"), ("entry", "i4"), ("olabel", "i4")])
 NO_ARC, FINAL = -1, -2
-# In place of an entry: the link reads a symbol that was handed to its machine, or it reads nothing.
-HANDED, EPSILON = -1, -2
+# In place of an entry: the link reads the symbol that is pending for its machine, or it reads nothing.
+PENDING, EPSILON = -1, -2
 
 
 class Lattice(NamedTuple):
@@ -32,7 +32,16 @@ class Lattice(NamedTuple):
     def without_path(cls, reached: int) -> "Lattice":
         return cls(np.zeros(1, np.int64), np.zeros(0, LINK), np.inf, reached)
 
+    @staticmethod
+    def joined(size: int, parts: Sequence[tuple[Array | slice, list["Lattice"]]]) -> list["Lattice"]:
+        """Put together the lattices of some inputs each. A later part takes the place of an earlier one."""
+        lattices, every = dict[int, Lattice](), np.arange(size)
+        for inputs, part in parts:
+            lattices.update(zip(every[inputs].tolist(), part, strict=True))
+        return [lattices[i] for i in range(size)]
+
     def whole_costs(self, entry_costs: Array) -> Array:
+        """Return the cost of each link, with that of the entry that it reads."""
         costs, reads = self.links["cost"].copy(), self.links["entry"] >= 0
         costs[reads] += entry_costs[self.links["entry"][reads]]
         return costs
@@ -46,7 +55,7 @@ class Lattice(NamedTuple):
         return self._replace(starts=starts_of(np.bincount(target, minlength=len(used))[used]), links=links)
 
 
-class Spelling(NamedTuple):
+class OutputStrings(NamedTuple):
     """The text of each output label, with its separator: text[starts[k]:starts[k + 1]] for labels[k]."""
 
     labels: Array  # in increasing order
@@ -58,13 +67,18 @@ class Spelling(NamedTuple):
         return self.text[self.starts[at] : self.starts[at + 1]].tobytes() if label else b""
 
 
-class Wanted(NamedTuple):
+class NBestOptions(NamedTuple):
     """Which paths to list for each input."""
 
     n: int
-    spelling: Spelling | None = None  # if given, list only the best path of each text
+    spelling: OutputStrings | None = None  # if given, list only the best path of each text
     summed: bool = False  # give each text the total of its paths
     n_if_cyclic: int = 0  # in place of n for a lattice with a cycle, if not 0
+
+    @property
+    def needs_whole_lattice(self) -> bool:
+        """Whether the list depends on paths that may lie far behind the best."""
+        return self.summed or self.n_if_cyclic > 0
 
 
 class PathLists(NamedTuple):
@@ -99,32 +113,21 @@ class PathLists(NamedTuple):
         heads = [np.empty(size), *(np.empty(size, np.int64) for _ in range(3))]
         done = 0
         for inputs, part in parts:
-            for head, values in zip(
-                heads, (part.costs, part.reached, part.firsts + done, part.counts), strict=True
-            ):
+            own = part.costs, part.reached, part.firsts + done, part.counts
+            for head, values in zip(heads, own, strict=True):
                 head[inputs] = values
             done += len(part.path_costs)
-        if len(parts) == 1:
-            return cls._make([*heads, *parts[0][1][4:]])
+        costs, arc_starts, arcs, label_starts, olabels = zip(*(part[4:] for _, part in parts), strict=True)
+        paths = np.concatenate(costs), _joined_starts(arc_starts), np.concatenate(arcs)
+        return cls._make([*heads, *paths, _joined_starts(label_starts), np.concatenate(olabels)])
 
-        def whole(name: str) -> Array:
-            return np.concatenate([getattr(part, name) for _, part in parts])
 
-        def starts(name: str) -> Array:
-            return starts_of(np.concatenate([np.diff(getattr(part, name)) for _, part in parts]))
-
-        rest = (
-            whole("path_costs"),
-            starts("arc_starts"),
-            whole("arcs"),
-            starts("label_starts"),
-            whole("olabels"),
-        )
-        return cls._make([*heads, *rest])
+def _joined_starts(parts: Sequence[Array]) -> Array:
+    return starts_of(np.concatenate(list(map(np.diff, parts))))
 
 
 class TooManyLinks(FstError):
-    pass
+    """The lattice of one input would pass MAX_LINKS."""
 
 
 def refuse_size() -> NoReturn:

@@ -1,29 +1,26 @@
 """The protocol that backends implement.
 
-A backend holds numerical passes and nothing else. It gets a checked `Fst` with at least one state, and
-batches whose indices are in range. A cost of inf means no path, and -inf means that an epsilon cycle on
-an accepting path has no answer.
+A backend gets a checked `Fst` with at least one state, and batches whose indices are in range. It runs the
+numerical passes, on whatever threads, ranks or device it has. A cost of inf means no path, and -inf means
+that an epsilon cycle on an accepting path has no answer. `fstcore.reference.ties` says which path wins a tie.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
-import numpy as np
-
-from fstcore.arrays import Array, starts_of
+from fstcore.arrays import Array
 from fstcore.backend.batch import Batch, DeviceSets, LabelSets
 from fstcore.backend.cascade import Cascade
-from fstcore.backend.epsilon import Epsilons
-from fstcore.backend.graphs import Item
-from fstcore.backend.lattice import Lattice, PathLists, Wanted
-from fstcore.backend.solving import Solving
-from fstcore.backend.trellis import Column, Trellis
+from fstcore.backend.lattice import Lattice, NBestOptions, PathLists
+from fstcore.backend.plan import Plan, Request
+from fstcore.backend.results import BestPaths, Column, CountSums, Totals
+from fstcore.backend.supervision import Supervision
+from fstcore.backend.team import Team
 from fstcore.fst import Fst
-
-T = TypeVar("T")
+from fstcore.indexes.epsilons import Epsilons
+from fstcore.reference import defaults
 
 ALGORITHMS = ("viterbi", "forward", "backward", "counts", "nbest", "tables", "lattices")
 #: What only a search over a `Cascade` can do. A backend with any of these has `lattices`.
@@ -38,69 +35,7 @@ class Status(NamedTuple):
     detail: str
 
 
-class Totals(NamedTuple):
-    costs: Array  # float64, for each input
-    reached: Array  # the number of steps that some path reads; used only where there is no path
-
-    @classmethod
-    def blank(cls, size: int) -> "Totals":
-        return cls(np.full(size, np.inf), np.zeros(size, np.int64))
-
-    def completed(self, batch: Batch, redo: Callable[[Batch], "Totals"]) -> "Totals":
-        """Fill in the inputs that a fast pass could not vouch for, and marked with NaN."""
-        if len(left := np.flatnonzero(np.isnan(self.costs))):
-            self.costs[left], self.reached[left] = redo(batch.take(left))
-        return self
-
-
-def completed(costs: Array, batch: Batch, redo: Callable[[Batch], Array]) -> Array:
-    """`Totals.completed` for costs alone."""
-    if len(left := np.flatnonzero(np.isnan(costs))):
-        costs[left] = redo(batch.take(left))
-    return costs
-
-
-class BestPaths(NamedTuple):
-    """The best path of each input. The core adds up the arcs, so any finite cost marks a path as found."""
-
-    costs: Array
-    reached: Array
-    arcs: list[Array]
-
-    @classmethod
-    def blank(cls, size: int) -> "BestPaths":
-        return cls(*Totals.blank(size), [np.zeros(0, np.int64)] * size)
-
-    def put(self, indices: Array, part: "BestPaths") -> None:
-        """Store the paths of some of the inputs."""
-        self.costs[indices], self.reached[indices] = part.costs, part.reached
-        for index, arcs in zip(indices.tolist(), part.arcs, strict=True):
-            self.arcs[index] = arcs
-
-    def flat(self) -> tuple[Array, Array]:
-        """Return the offsets of the paths, and their arcs end to end."""
-        return starts_of(list(map(len, self.arcs))), np.concatenate(self.arcs)
-
-
-@dataclass
-class CountSums:
-    """Float64 arrays that a backend adds expected counts to. Inputs without a finite total add nothing."""
-
-    arcs: Array  # for each arc
-    finals: Array  # for each state
-    entries: Array  # for each entry of the batch's label sets
-    of_arcs: bool = True  # if not, `arcs` will not be read, and a backend may leave it
-
-    def add(self, other: "CountSums") -> None:
-        self.arcs += other.arcs
-        self.finals += other.finals
-        self.entries += other.entries
-
-    def zeros_like(self) -> "CountSums":
-        return CountSums(np.zeros(len(self.arcs)), np.zeros(len(self.finals)), np.zeros(len(self.entries)))
-
-
-class Stream(Protocol):
+class StreamingSearch(Protocol):
     """A search that takes its steps a few at a time, and keeps only what its live paths need."""
 
     def feed(self, sets: LabelSets, rows: Array) -> None: ...
@@ -110,37 +45,6 @@ class Stream(Protocol):
 
         That is its cost, the steps reached, its arcs, and what each paid for its label, shift included.
         """
-
-
-class Team:
-    """The processes that run a command together. This one is a single process."""
-
-    rank = 0
-    size = 1
-
-    def broadcast(self, value: T) -> T:
-        """Return the value that rank 0 gave."""
-        return value
-
-    def scatter(self, values: Sequence[T]) -> T:
-        """Return this rank's among the values that rank 0 gave."""
-        return values[0]
-
-    def collect(self, value: T) -> list[T]:
-        """Return every rank's value on rank 0, and nothing on the others."""
-        return [value]
-
-    def check_same(self, what: str, summary: object) -> None:
-        """Raise BackendError on every rank unless all gave equal summaries."""
-
-    @contextmanager
-    def together(self) -> Iterator[None]:
-        """Run a block on every rank. If it fails on one rank, it fails on all."""
-        yield
-
-    def map(self, function: Callable[[int], T], work: Sequence[int] | Array) -> list[T]:
-        """Return function(i) for each i on every rank, sharing out the calls by their `work`."""
-        return [function(index) for index in range(len(work))]
 
 
 class Backend:
@@ -181,8 +85,8 @@ class Backend:
         return {}
 
     @classmethod
-    def graph_totals(cls, items: Sequence[Item], threads: int) -> Array | None:
-        """Return the total of each item, or None if each graph needs an instance of its own."""
+    def graph_totals(cls, items: Sequence[Supervision], threads: int) -> Array | None:
+        """Return the total cost of each supervision, or None if each graph needs a backend of its own."""
         return None
 
     @classmethod
@@ -206,24 +110,23 @@ class Backend:
         """Return how many positions (steps, plus one for each input) a batch should hold at most."""
         return 1 << 20
 
+    def plan(self, request: Request, batch: Batch) -> Plan:
+        """Return how a batch would be decoded, without decoding it. This is never collective."""
+        return Plan(f"{type(self).__name__}'s {request.algorithm}", "that backend has one search for it")
+
     def viterbi(self, batch: Batch) -> BestPaths:
-        """Find best paths. By default they are read from `columns`."""
-        paths = BestPaths.blank(len(batch))
-        for index in range(len(batch)):
-            rows = batch.rows_of(index)
-            trellis = Trellis(self.fst, batch.sets, rows, self.columns(batch.sets, rows, "best"))
-            paths.costs[index], paths.reached[index] = trellis.cost, trellis.reached
-            if np.isfinite(paths.costs[index]):
-                paths.arcs[index] = np.array(trellis.best(1)[0].arcs, np.int64)
-        return paths
+        """Return each input's best path. By default they are read from `columns`."""
+        return defaults.viterbi(self, batch)
 
     def paths_written(self) -> None:
-        """Called once the core has read the arcs of the paths, for a backend that keeps few resident."""
+        """Called after the core has read the paths' arcs, so that a backend can drop their mapped pages."""
 
     def forward(self, batch: Batch) -> Totals:
+        """Return each input's total cost over all its paths, without the shifts of its sets."""
         raise NotImplementedError
 
     def backward(self, batch: Batch) -> Array:
+        """Return the same costs as `forward`, added up from right to left."""
         raise NotImplementedError
 
     def counts(self, batch: Batch, sums: CountSums) -> Array:
@@ -238,7 +141,8 @@ class Backend:
         """
         raise NotImplementedError
 
-    def stream(self) -> Stream:
+    def stream(self) -> StreamingSearch:
+        """Return a new search for one best path."""
         raise NotImplementedError
 
     def lattices(self, cascade: Cascade, batch: Batch, beam: float) -> list[Lattice]:
@@ -248,50 +152,15 @@ class Backend:
         """
         raise NotImplementedError
 
-    def path_lists(self, cascade: Cascade, batch: Batch, merged: LabelSets, wanted: Wanted) -> PathLists:
+    def path_lists(
+        self, cascade: Cascade, batch: Batch, merged: LabelSets, wanted: NBestOptions
+    ) -> PathLists:
         """List each input's best paths. In `merged`, a row has each slot once, at its least cost.
 
         By default they are read from `columns` for a plain machine, and otherwise from `lattices`.
         """
-        parts = []
-        for i in range(len(batch)):
-            if cascade.needs or batch.sets.hop is not None or wanted.summed or wanted.n_if_cyclic:
-                (lattice,) = self.lattices(cascade, batch.take(np.array([i])), np.inf)
-                found = PathLists.of_one(lattice.cost, lattice.reached)
-                if np.isfinite(lattice.cost):
-                    found = self._solving(lattice, batch).paths(wanted, self.fst.num_arcs)
-            else:
-                found = self._read_columns(batch.sets, merged, batch.rows_of(i), wanted)
-            parts.append((slice(i, i + 1), found))
-        return PathLists.joined(len(batch), parts)
+        return defaults.path_lists(self, cascade, batch, merged, wanted)
 
     def cascade_totals(self, cascade: Cascade, batch: Batch, sums: CountSums | None) -> Totals:
-        """Return totals, and add the first machine's counts to any `sums`.
-
-        By default this uses `lattices`.
-        """
-        totals = Totals.blank(len(batch))
-        for i in range(len(batch)):
-            (lattice,) = self.lattices(cascade, batch.take(np.array([i])), np.inf)
-            totals.costs[i], totals.reached[i] = lattice.cost, lattice.reached
-            if np.isfinite(lattice.cost):
-                solving = self._solving(lattice, batch)
-                totals.costs[i] = solving.total() if sums is None else solving.count(sums)
-        return totals
-
-    def _solving(self, lattice: Lattice, batch: Batch) -> Solving:
-        return Solving(lattice, batch.sets.cost, type(self))
-
-    def _read_columns(self, sets: LabelSets, merged: LabelSets, rows: Array, wanted: Wanted) -> PathLists:
-        fst, trellis = self.fst, Trellis(self.fst, sets, rows, self.columns(merged, rows, "best"))
-        paths = []
-        for path in (
-            trellis.best(wanted.n, bool(wanted.spelling), wanted.spelling)
-            if np.isfinite(trellis.cost)
-            else ()
-        ):
-            arcs = np.array(path.arcs, np.int32)
-            stop = fst.stop_costs[fst.target[arcs[-1]] if len(arcs) else fst.start]
-            cost = fst.cost[arcs].sum(dtype=np.float64) + stop + sets.cost[path.entries].sum()
-            paths.append((cost, arcs, fst.olabel[arcs][fst.olabel[arcs] != 0]))
-        return PathLists.of_one(trellis.cost, trellis.reached, paths)
+        """Return totals, and add the first machine's counts to any `sums`. By default it uses `lattices`."""
+        return defaults.cascade_totals(self, cascade, batch, sums)

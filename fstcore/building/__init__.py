@@ -27,8 +27,12 @@ def build(
 ) -> Fst:
     """Return a bigram model of the `target` lines, with P(source word | target word) as its channel.
 
-    With `arcs`, the table takes word pairs by expected count until the composition has that many arcs.
-    Given `alignments`, the lines are by default taken as already split into words.
+    Parameters
+    ----------
+    alignments : a GIZA++ or Pharaoh file. Without one, IBM Model 1 aligns the lines, in `iterations` passes.
+    arcs : keep word pairs by expected count until the composition has this many arcs.
+    smoothing : whether to back off to unigrams, and to copy unknown words.
+    tokens : how lines are split; by default as "text", or with `alignments` as "words".
     """
     rules = TextRules(tokens or ("text" if alignments is None else "words"))
     foreign, english = parallel_corpus(source, target, rules.tokens, smoothing, progress)
@@ -44,6 +48,5 @@ def build(
         pairs = fill_to_size(pairs, model, arcs)
     if smoothing:
         rules = replace(rules, unknown=UNKNOWN, copy_unknown=True)
-    return replace(
-        model, channel=translation_table(pairs, foreign.symbols, english.symbols, smoothing), text=rules
-    )
+    table = translation_table(pairs, foreign.symbols, english.symbols, smoothing)
+    return replace(model, channel=table, text=rules)

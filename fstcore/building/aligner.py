@@ -34,14 +34,8 @@ def align(
     """Return the expected count of each pair of words that share a sentence, and the best links."""
     order = stable_order(source.words)
     occurrence_starts = starts_of(np.bincount(source.words))
-    text = _Text(
-        occurrence_starts,
-        owners(source.starts)[order],
-        _places(source)[order],
-        target.starts,
-        target.words,
-        _places(target),
-    )
+    occurrences = occurrence_starts, owners(source.starts)[order], _places(source)[order]
+    text = _Text(*occurrences, target.starts, target.words, _places(target))
     links_of = np.bincount(source.words[order], np.diff(target.starts)[text.sentence]).astype(np.int64)
     vocabulary, work = len(target.symbols), int(links_of.sum()) * (iterations + 1)
     pair_starts = np.zeros(len(occurrence_starts), np.int64)

@@ -29,11 +29,8 @@ def read_alignments(
         for i, j in links:
             if not (0 <= i < f_end - f and 0 <= j < e_end - e):
                 sizes = f"{f_end - f} source and {e_end - e} target words"
-                raise FormatError(
-                    path,
-                    f"link {i}-{j} lies outside the {sizes}; is the text split as it was aligned?",
-                    number,
-                )
+                cause = f"link {i}-{j} lies outside the {sizes}; is the text split as it was aligned?"
+                raise FormatError(path, cause, number)
         found += [(f + i, e + j) for i, j in links]
         read += 1
     if read < wanted:
@@ -54,11 +51,8 @@ def _pharaoh(lines: list[str], path: FilePath) -> Iterator[tuple[int, _Links]]:
 
 def _giza(lines: list[str], path: FilePath, source: Corpus, target: Corpus) -> Iterator[tuple[int, _Links]]:
     """Read an A3 file, run in either direction. Its third lines list one side's words with their links."""
-    records = [
-        (number, line)
-        for number, line in enumerate(lines, 1)
-        if line.lstrip().startswith("NULL") and "({" in line
-    ]
+    numbered = enumerate(lines, 1)
+    records = [(n, line) for n, line in numbered if line.lstrip().startswith("NULL") and "({" in line]
     parsed = []
     for number, line in records:
         if _GIZA_WORD.sub("", line).strip():
@@ -67,9 +61,8 @@ def _giza(lines: list[str], path: FilePath, source: Corpus, target: Corpus) -> I
             )
         parsed.append((number, _GIZA_WORD.findall(line)[1:]))
     listed = [word for _, words in parsed[:100] for word, _ in words]
-    lists_target = sum(word in target.symbols for word in listed) >= sum(
-        word in source.symbols for word in listed
-    )
+    in_target, in_source = (sum(word in side.symbols for word in listed) for side in (target, source))
+    lists_target = in_target >= in_source
     for number, words in parsed:
         links = [(int(other) - 1, own) for own, (_, others) in enumerate(words) for other in others.split()]
         yield number, links if lists_target else [link[::-1] for link in links]

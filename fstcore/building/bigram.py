@@ -28,13 +28,8 @@ def backoff_bigram(corpus: Corpus) -> Fst:
     target = np.concatenate([after, np.full(len(words), unigram_state), words])
     label = np.concatenate([after, np.zeros(len(words), int), words])
     backoff = np.where(kinds > 0, kinds / np.maximum(mass, 1), 1.0)
-    return _acceptor(
-        corpus,
-        source,
-        target,
-        label,
-        np.concatenate([counts / mass[before], backoff, unigrams / unigrams.sum()]),
-    )
+    probabilities = np.concatenate([counts / mass[before], backoff, unigrams / unigrams.sum()])
+    return _acceptor(corpus, source, target, label, probabilities)
 
 
 def _count(corpus: Corpus) -> tuple[Array, Array, Array]:
@@ -49,14 +44,5 @@ def _acceptor(corpus: Corpus, source: Array, target: Array, label: Array, probab
     cost, goes_on = 0.0 - np.log(probability), target != 0
     label, finals = label[goes_on], (source[~goes_on], cost[~goes_on])
     symbols = corpus.symbols
-    return Fst.from_arcs(
-        source[goes_on],
-        target[goes_on],
-        label,
-        label,
-        cost[goes_on],
-        0,
-        finals,
-        isymbols=symbols,
-        osymbols=symbols,
-    )
+    arcs = source[goes_on], target[goes_on], label, label, cost[goes_on]
+    return Fst.from_arcs(*arcs, 0, finals, isymbols=symbols, osymbols=symbols)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fstcore.arrays import Array, starts_of
-from fstcore.decoding.tokens import Tokenizer
 from fstcore.errors import FstError
+from fstcore.inputs.tokens import Tokenizer
 from fstcore.progress import progress_bar
 from fstcore.symbols import EPSILON, SymbolTable
 
@@ -17,7 +17,7 @@ UNKNOWN = "<unk>"
 
 
 class Corpus(NamedTuple):
-    """Sentence s is `words[starts[s]:starts[s + 1]]`. Labels run from 1, the most frequent word first."""
+    """A text whose sentence s is `words[starts[s]:starts[s + 1]]`. Labels run from 1, by frequency."""
 
     words: Array
     starts: Array
@@ -30,9 +30,8 @@ def parallel_corpus(
     paired = min(len(source), len(target))
     # Blank lines at the end of the longer text do not count.
     if any(line.strip() for line in (*source[paired:], *target[paired:])):
-        raise FstError(
-            f"the source text has {len(source)} lines and the target {len(target)}; they must pair up"
-        )
+        cause = f"the source text has {len(source)} lines and the target {len(target)}; they must pair up"
+        raise FstError(cause)
     rules = tokens, with_unknown, progress
     return _number(source[:paired], "source", *rules), _number(target[:paired], "target", *rules)
 

@@ -18,7 +18,7 @@ from fstcore.building.prefix_trees import Words, spell_out
 from fstcore.building.spellings import Alphabet, Spelling, find_alphabet, spell_words
 from fstcore.building.topology import Topology
 from fstcore.errors import FstError
-from fstcore.formats import as_fst, read
+from fstcore.formats import AnyFst, read
 from fstcore.formats.files import FilePath
 from fstcore.formats.vocabulary import Pronunciation, read_lexicon, read_tokens
 from fstcore.fst import Fst
@@ -31,7 +31,7 @@ _SPELLED_ARCS, _SPELLINGS = 3_000_000, (2, 64)
 
 
 def ctc_graph(
-    lm: FilePath | Fst | Any,
+    lm: FilePath | AnyFst,
     tokens: FilePath | Mapping[str, int] | Sequence[str],
     lexicon: FilePath | Mapping[str, Any] | None = None,
     blank: str | int | None = None,
@@ -41,30 +41,30 @@ def ctc_graph(
 ) -> Fst:
     """Return the graph that turns a CTC model's frames into the words of a language model.
 
-    `lm` is an ARPA file or any machine over words, whose failure arcs become epsilons. `tokens` gives each
-    token's column. A `lexicon` gives each word a spelling or a list of them; by default words are split into
-    tokens. `word_penalty` is added to the cost of each word.
+    Parameters
+    ----------
+    lm : an ARPA file or any machine over words. Its failure arcs become epsilons.
+    tokens : each token's column in the emissions, as a file, a mapping or a list.
+    lexicon : a spelling, or a list of them, for each word. By default words are split into tokens.
+    blank : the blank's name or column, if it is not `<blk>`, `<blank>` or `<pad>`.
+    word_penalty : a cost that is added for each word.
     """
     if not isinstance(word_penalty, int | float | np.number) or not math.isfinite(word_penalty):
         raise FstError(f"word_penalty={word_penalty!r} is not a finite number")
     columns = _columns(tokens, encoding)
     alphabet = find_alphabet(columns, blank)
     entries = None if lexicon is None else _entries(lexicon, columns, encoding)
-    model = (
-        read(lm, encoding=encoding, backoff="epsilon") if isinstance(lm, str | os.PathLike) else as_fst(lm)
-    )
+    model = read(lm, encoding=encoding, backoff="epsilon")
     if model.isymbols is None or model.channel is not None or set(model.special) - {"failure arcs"}:
-        raise FstError(
-            "the language model must be a plain machine with a table of words, such as an ARPA file"
-        )
+        cause = "the language model must be a plain machine with a table of words, such as an ARPA file"
+        raise FstError(cause)
     names = model.isymbols.names(model.labels.tolist())
     backs_off = np.array([re.fullmatch("#[0-9]+", name) is not None for name in names], bool)
     backs_off |= (model.labels == 0) | (model.labels == model.failure)
     most = int(np.clip(_SPELLED_ARCS // max(model.num_arcs, 1), *_SPELLINGS))
     slots = np.flatnonzero(~backs_off)
-    words, spellings = _words(
-        model, slots, spell_words([names[s] for s in slots.tolist()], alphabet, entries, most), alphabet
-    )
+    spelled = spell_words([names[s] for s in slots.tolist()], alphabet, entries, most)
+    words, spellings = _words(model, slots, spelled, alphabet)
     edges, num_nodes = spell_out(words._replace(cost=words.cost + word_penalty), spellings, model.num_states)
 
     topology = Topology(model, backs_off.repeat(np.diff(model.offsets)), edges, num_nodes, alphabet)
@@ -82,11 +82,8 @@ def ctc_transcript(tokens: Iterable[int], blank: int = 0) -> Fst:
     frames.
     """
     columns = np.asarray(tokens if hasattr(tokens, "__array__") else list(tokens))
-    if (
-        columns.ndim != 1
-        or (columns.size and (columns.dtype.kind not in "iu" or columns.min() < 0))
-        or blank < 0
-    ):
+    are_columns = not columns.size or (columns.dtype.kind in "iu" and columns.min() >= 0)
+    if columns.ndim != 1 or not are_columns or blank < 0:
         raise FstError("a transcript is a flat sequence of columns, which are whole numbers of 0 or more")
     if (columns == blank).any():
         raise FstError(f"token {int((columns == blank).argmax())} of the transcript is the blank, {blank}")
@@ -97,24 +94,22 @@ def ctc_transcript(tokens: Iterable[int], blank: int = 0) -> Fst:
     source = np.concatenate([states, states[:-1], skipping])
     target = np.concatenate([states, states[1:], skipping + 2])
     olabel, finals = label[target] * (target % 2) * (source != target), states[-2:]
-    fst = Fst.from_arcs(
-        source, target, label[target], olabel, np.zeros(len(source)), 0, (finals, np.zeros(len(finals)))
-    )
+    arcs = source, target, label[target], olabel, np.zeros(len(source))
+    fst = Fst.from_arcs(*arcs, 0, (finals, np.zeros(len(finals))))
     return fst.with_speech(SpeechRules(fillers=(int(blank) + 1,)))
 
 
 def _columns(tokens: FilePath | Mapping[str, int] | Sequence[str], encoding: str | None) -> dict[str, int]:
     if isinstance(tokens, str | os.PathLike):
         return read_tokens(tokens, encoding)
-    return dict(
-        SymbolTable(tokens if isinstance(tokens, Mapping) else zip(tokens, range(len(tokens)), strict=True))
-    )
+    pairs = tokens if isinstance(tokens, Mapping) else zip(tokens, range(len(tokens)), strict=True)
+    return dict(SymbolTable(pairs))
 
 
 def _entries(
     lexicon: FilePath | Mapping[str, Any], columns: dict[str, int], encoding: str | None
 ) -> list[Pronunciation]:
-    """In a mapping, a spelling is a list of tokens, or a string of them with spaces between."""
+    """Read a lexicon file, or a mapping whose spellings are lists of tokens or strings with spaces."""
     if isinstance(lexicon, str | os.PathLike):
         return read_lexicon(lexicon, columns, encoding)
     entries = []
@@ -135,10 +130,7 @@ def _words(
     slots = slots.repeat(list(map(len, spelled)))
     first, last = model.offsets[slots], model.offsets[slots + 1]
     arcs = ranges(first, last)
-    spelling, extra = (
-        np.repeat(each, last - first) for each in ([number[t] for t, _ in listed], [c for _, c in listed])
-    )
-    words = Words(
-        model.source[arcs], model.target[arcs], spelling, model.olabel[arcs], model.cost[arcs] + extra
-    )
+    spelling = np.repeat([number[tokens] for tokens, _ in listed], last - first)
+    costs = model.cost[arcs] + np.repeat([cost for _, cost in listed], last - first)
+    words = Words(model.source[arcs], model.target[arcs], spelling, model.olabel[arcs], costs)
     return Words(*(column[words.cost < np.inf] for column in words)), spellings

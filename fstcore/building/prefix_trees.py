@@ -38,9 +38,8 @@ def spell_out(words: Words, spellings: list[tuple[int, ...]], num_states: int) -
     tokens, ending = (np.zeros((len(spellings), max(map(len, spellings))), np.int32) for _ in range(2))
     for number, spelling in enumerate(spellings):
         tokens[number, : len(spelling)] = spelling
-        ending[number, : len(spelling)] = [
-            endings.setdefault(spelling[k:], len(endings)) for k in range(len(spelling))
-        ]
+        suffixes = (spelling[k:] for k in range(len(spelling)))
+        ending[number, : len(spelling)] = [endings.setdefault(each, len(endings)) for each in suffixes]
     lengths = np.array(list(map(len, spellings)))
 
     # Each word walks down its tree: `source` is the node that it is at, and `paid` what that has cost.
@@ -55,9 +54,8 @@ def spell_out(words: Words, spellings: list[tuple[int, ...]], num_states: int) -
         leaves = np.ones(len(token), bool)
         leaves[stays] = False
         chain = ending[left.spelling[leaves], depth].astype(np.int64) << 32 | left.target[leaves]
-        exits.append(
-            Edges(left.source[leaves], chain, token[leaves], left.olabel[leaves], (left.cost - paid)[leaves])
-        )
+        unpaid = (left.cost - paid)[leaves]
+        exits.append(Edges(left.source[leaves], chain, token[leaves], left.olabel[leaves], unpaid))
         if not len(stays):
             break
         firsts, nodes = sizes.cumsum() - sizes, count + np.arange(len(sizes), dtype=np.int32)
@@ -103,6 +101,5 @@ def _chains(
         return np.where(places >= 0, first + places, some & 0xFFFFFFFF)
 
     nodes = first + np.arange(len(inner))
-    return node_of(keys), Edges(
-        nodes, node_of(onward(inner)), next_token[inner >> 32], 0 * nodes, np.zeros(len(inner))
-    )
+    edges = Edges(nodes, node_of(onward(inner)), next_token[inner >> 32], 0 * nodes, np.zeros(len(inner)))
+    return node_of(keys), edges

@@ -38,17 +38,12 @@ def find_alphabet(columns: Mapping[str, int], blank: str | int | None) -> Alphab
             "take 1 off each id"
         )
     marks_starts = any(token.startswith(WORD_START) for token in columns)
-    boundary = next(
-        (name for name in (BOUNDARY, " ", "<space>") if name in columns and not marks_starts), None
-    )
+    boundaries = [name for name in (BOUNDARY, " ", "<space>") if name in columns]
+    boundary = boundaries[0] if boundaries and not marks_starts else None
     name = next((token for token, own in columns.items() if own == column), "")
-    parting = (
-        f"{quoted(boundary)} ends a word"
-        if boundary
-        else f'"{WORD_START}" begins a word'
-        if marks_starts
-        else "no token parts words"
-    )
+    parting = f'"{WORD_START}" begins a word' if marks_starts else "no token parts words"
+    if boundary:
+        parting = f"{quoted(boundary)} ends a word"
     log.info(f"the blank is {quoted(name)}, in column {column}, and {parting}")
     return Alphabet(columns, column, None if boundary is None else columns[boundary], marks_starts)
 
@@ -70,20 +65,16 @@ def spell_words(
                 break
         found.append(own)
     if recased:
-        log.info(
-            f"{recased:,} words are matched to the {'tokens' if lexicon is None else 'lexicon'} in "
-            "another case"
-        )
-    lacking = [
-        word for word, own in zip(words, found, strict=True) if not own and not _SPECIAL.fullmatch(word)
-    ]
+        source = "tokens" if lexicon is None else "lexicon"
+        log.info(f"{recased:,} words are matched to the {source} in another case")
+    unspelled = (word for word, own in zip(words, found, strict=True) if not own)
+    lacking = [word for word in unspelled if not _SPECIAL.fullmatch(word)]
     examples = ", ".join(map(quoted, lacking[:10])) + (", ..." if lacking[10:] else "")
     if not any(found):
         raise FstError(f"no word of the language model can be spelled, such as {examples}; give --lexicon")
     if lacking:
-        log.warning(
-            f"{len(lacking):,} of {len(words):,} words cannot be spelled, and are left out: {examples}"
-        )
+        share = f"{len(lacking):,} of {len(words):,}"
+        log.warning(f"{share} words cannot be spelled, and are left out: {examples}")
     return found
 
 
@@ -100,16 +91,14 @@ class _Splitter:
         self._longest = max(map(len, self._columns), default=0)
 
     def spellings(self, word: str) -> list[Spelling]:
-        """Of equally many tokens, those of lower ids come first, as they are mostly the commoner."""
+        """Return a word's shortest splits. Lower token ids come first, since they are mostly commoner."""
         if not word or _SPECIAL.fullmatch(word):
             return []
         text = self._mark + word
         splits: list[list[tuple[int, ...]]] = [[()]]
         for end in range(1, len(text) + 1):
-            lasts = (
-                (start, self._columns.get(text[start:end]))
-                for start in range(max(0, end - self._longest), end)
-            )
+            starts = range(max(0, end - self._longest), end)
+            lasts = ((start, self._columns.get(text[start:end])) for start in starts)
             longer = [(*split, last) for start, last in lasts if last is not None for split in splits[start]]
             splits.append(sorted(longer, key=lambda split: (len(split), sum(split)))[: self._most])
         return [(split, 0.0) for split in splits[-1]]
@@ -124,18 +113,14 @@ class _Lexicon:
             spelling = [columns.get(unicodedata.normalize("NFC", token), -1) for token in tokens]
             while spelling and alphabet.boundary in (spelling[0], spelling[-1]):
                 spelling.pop(0 if spelling[0] == alphabet.boundary else -1)
-            unknown.update(
-                (token, None) for token in tokens if unicodedata.normalize("NFC", token) not in columns
-            )
+            lacking = (token for token in tokens if unicodedata.normalize("NFC", token) not in columns)
+            unknown.update(dict.fromkeys(lacking))
             if spelling and -1 not in spelling and alphabet.blank not in spelling:
-                self._known.setdefault(unicodedata.normalize("NFC", word), {}).setdefault(
-                    tuple(spelling), cost
-                )
+                own = self._known.setdefault(unicodedata.normalize("NFC", word), {})
+                own.setdefault(tuple(spelling), cost)
         if unknown:
-            log.warning(
-                f"the lexicon uses {len(unknown):,} symbols that are no tokens: "
-                f"{', '.join(map(quoted, list(unknown)[:10]))}"
-            )
+            examples = ", ".join(map(quoted, list(unknown)[:10]))
+            log.warning(f"the lexicon uses {len(unknown):,} symbols that are no tokens: {examples}")
 
     def spellings(self, word: str) -> list[Spelling]:
         return list(self._known.get(word, {}).items())

@@ -39,9 +39,8 @@ def fill_to_size(pairs: Pairs, model: Fst, arcs: int) -> Pairs:
     sizes = np.diff(model.offsets)[model.slots(pairs.target[order])].cumsum() + model.num_epsilons
     kept = max(int(sizes.searchsorted(arcs)) + 1, len(runs) - 1)
     if kept > len(order):
-        logging.getLogger("fstcore").warning(
-            f"all the word pairs together make only {sizes[-1]} arcs, not {arcs}"
-        )
+        message = f"all the word pairs together make only {sizes[-1]} arcs, not {arcs}"
+        logging.getLogger("fstcore").warning(message)
     return Pairs(*(column[order[:kept]] for column in pairs))
 
 
@@ -51,6 +50,5 @@ def translation_table(pairs: Pairs, source: SymbolTable, target: SymbolTable, pa
     with np.errstate(divide="ignore"):
         cost = 0.0 - np.log(pairs.counts / np.bincount(pairs.target, pairs.counts)[pairs.target])
     state = np.zeros(len(cost), np.int32)
-    return Fst.from_arcs(
-        state, state, pairs.source, pairs.target, cost, 0, {0: 0.0}, isymbols=source, osymbols=target
-    )
+    arcs = state, state, pairs.source, pairs.target, cost
+    return Fst.from_arcs(*arcs, 0, {0: 0.0}, isymbols=source, osymbols=target)

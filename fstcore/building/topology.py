@@ -26,9 +26,8 @@ class Topology:
         self.first_tokens = np.unique(edges.token[edges.source < model.num_states])
         entered = np.unique(np.append(edges.target[ending], model.start))
         keys = [_key(0, edges.target[ending], edges.token[ending])]
-        keys += [
-            _key(0, entered, filler) for filler in (alphabet.blank, alphabet.boundary) if filler is not None
-        ]
+        fillers = alphabet.blank, alphabet.boundary
+        keys += [_key(0, entered, filler) for filler in fillers if filler is not None]
         self.between = new = np.unique(np.concatenate(keys))
         while len(new := np.setdiff1d(self._backing_off(new)[2], self.between)):
             self.between = np.union1d(self.between, new)
@@ -48,36 +47,23 @@ class Topology:
             again = own[(last[own] == blank) & (state[own] == model.start)]
             parts.append(_arcs(again, find(self.between, _key(0, state[again], boundary)), boundary))
 
-        target = np.where(
-            edges.target < model.num_states,
-            find(self.between, _key(0, edges.target, edges.token)),
-            self._state(edges.target),
-        )
+        between_words = find(self.between, _key(0, edges.target, edges.token))
+        target = np.where(edges.target < model.num_states, between_words, self._state(edges.target))
         at, taken = _pairs(state, edges.source)
         within = np.flatnonzero(edges.source >= model.num_states)
         source = self._state(edges.source[within])
-        for sources, chosen, before in (
-            (at, taken, last[at]),
-            (source, within, token[edges.source[within]]),
-            (source + 1, within, blank),
-        ):
+        in_words = (source, within, token[edges.source[within]]), (source + 1, within, blank)
+        for sources, chosen, before in (at, taken, last[at]), *in_words:
             differs = edges.token[chosen] != before
             chosen = chosen[differs]
-            parts.append(
-                _arcs(
-                    sources[differs],
-                    target[chosen],
-                    edges.token[chosen],
-                    edges.olabel[chosen],
-                    edges.cost[chosen],
-                )
-            )
+            labels = edges.token[chosen], edges.olabel[chosen]
+            parts.append(_arcs(sources[differs], target[chosen], *labels, edges.cost[chosen]))
 
         at, arcs, keys = self._backing_off(self.between)
         written = np.where(arcs < model.num_epsilons, model.olabel[arcs], 0)
         parts.append(_arcs(at, find(self.between, keys), -1, written, model.cost[arcs]))
         end = int(self._state(np.array(self.num_nodes)))
-        finals = [(np.arange(len(state)), model.stop_costs[state]), ([end], [0.0])]
+        finals = [(np.arange(len(state)), model.final_cost_of[state]), ([end], [0.0])]
         if boundary is not None:  # the last word need not have its boundary
             closing = np.flatnonzero((edges.token == boundary) & (edges.target < model.num_states))
             costs = edges.cost[closing] + self._ending_costs()[edges.target[closing]]
@@ -99,14 +85,13 @@ class Topology:
         """For each arc that backs off from a key, return its place, the arc, and the key that it enters."""
         _, state, last = _fields(keys)
         at, taken = _pairs(state, self.model.source[self.backoff])
-        last = np.where(
-            np.isin(last, self.first_tokens), last, self.alphabet.blank
-        )  # no other can be doubled
+        # Only a token that can begin a word can be doubled across words.
+        last = np.where(np.isin(last, self.first_tokens), last, self.alphabet.blank)
         return at, self.backoff[taken], _key(1, self.model.target[self.backoff[taken]], last[at])
 
     def _ending_costs(self) -> Array:
         """Return the least cost of ending from each state of the model, by backing off if need be."""
-        model, costs = self.model, self.model.stop_costs.copy()
+        model, costs = self.model, self.model.final_cost_of.copy()
         source, target, cost = (column[self.backoff] for column in (model.source, model.target, model.cost))
         for _ in range(model.num_states):
             if not (better := cost + costs[target] < costs[source]).any():
@@ -127,9 +112,8 @@ def _pairs(left: Array, right: Array) -> tuple[Array, Array]:
     """Return the places of every pair of equal values, one from each array."""
     order = stable_order(right)
     starts = starts_of(np.bincount(right, minlength=int(left.max(initial=0)) + 1))
-    return np.arange(len(left)).repeat(starts[left + 1] - starts[left]), order[
-        ranges(starts[left], starts[left + 1])
-    ]
+    first, last = starts[left], starts[left + 1]
+    return np.arange(len(left)).repeat(last - first), order[ranges(first, last)]
 
 
 def _arcs(

@@ -17,20 +17,8 @@ from fstcore.backend.launcher import ignore_launcher, launched_as
 from fstcore.backend.registry import plug_ins
 from fstcore.errors import FstError, printable
 
-_COMMANDS = (
-    "decode",
-    "score",
-    "graph",
-    "build",
-    "train",
-    "compose",
-    "convert",
-    "info",
-    "draw",
-    "backends",
-    "demo",
-)
 _DISTRIBUTED = ("decode", "score", "train")
+_COMMANDS = (*_DISTRIBUTED, "graph", "build", "compose", "convert", "info", "draw", "backends", "demo")
 
 # `run` acts on it, before anything is logged.
 _ALONE = click.Option(
@@ -66,9 +54,8 @@ class _Commands(click.Group):
 def commands(context: click.Context) -> None:
     """Decode, train and compare weighted finite-state transducers."""
     if launched_as()[1] > 1 and context.invoked_subcommand not in _DISTRIBUTED:
-        raise FstError(
-            f"{context.invoked_subcommand} runs as one process; start it without mpirun, or give --alone"
-        )
+        cause = f"{context.invoked_subcommand} runs as one process; start it without mpirun, or give --alone"
+        raise FstError(cause)
 
 
 def run(arguments: list[str] | None = None) -> int:
@@ -87,7 +74,9 @@ def run(arguments: list[str] | None = None) -> int:
         error.show()
     except click.ClickException as error:
         log.error(printable(error.format_message()))
-    except (click.Abort, KeyboardInterrupt):
+    except (click.Abort, KeyboardInterrupt) as error:
+        if isinstance(error.__cause__, EOFError):  # click takes this for the user's Ctrl-D
+            raise error.__cause__ from None
         return 128 + signal.SIGINT
     except (FstError, OSError) as error:
         log.error(printable(str(error)))

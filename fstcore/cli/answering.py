@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import click
 
-from fstcore.cli.account import Account, Answer, Tally
+from fstcore.cli.failures import Answer, Answers, FailureReport, Summary
 from fstcore.cli.inputs import Inputs, input_batches
 from fstcore.cli.options import Options, running
 from fstcore.decoding.decoder import Decoder
@@ -20,20 +20,22 @@ from fstcore.errors import despite_cycles
 from fstcore.formats import check_writable
 from fstcore.formats.archives import lattice_writer, packed_lattice
 from fstcore.formats.files import atomic_write
+from fstcore.inputs.encoding import Input
 from fstcore.progress import progress_bar
 
-__all__ = ["Answer", "answer_all", "output_option", "strict_option"]
+__all__ = ["Answer", "Answers", "answer_all", "explain_option", "output_option", "strict_option"]
 
 log = logging.getLogger("fstcore")
 strict_option = click.option("--strict", is_flag=True, help="Exit with 1 if an input has no path.")
 output_option = click.option("-o", "--output", metavar="FILE", help="Write here, and not to standard output.")
+explain_option = click.option("--explain", is_flag=True, help="Print the search's plan on standard error.")
 
 
 class _Answered(NamedTuple):
     """What a rank made of some inputs."""
 
     text: str
-    tally: Tally
+    summary: Summary
     lattices: list[tuple[str, bytes]]
     warnings: list[str]
     measured: Any
@@ -42,36 +44,32 @@ class _Answered(NamedTuple):
 def answer_all(
     options: Options,
     algorithm: str,
-    answer: Callable[[Decoder, list[Any]], list[Answer]],
-    plain: Callable[[Answer], str],
-    measure: Callable[[Decoder, list[Any], list[Answer]], Any] = lambda *_: None,
+    answer: Callable[[Decoder, list[Input]], Answers],
+    measure: Callable[[Decoder, list[Input], list[float]], Any] = lambda *_: None,
     summarise: Callable[[list[Any]], None] = lambda _: None,
 ) -> int:
     """Print the answer to each input, and return the exit code.
 
-    `measure` sees each batch where it is answered, and `summarise` all that it returned, at the end.
+    `measure` gets each batch and its costs, on the rank that answered it. `summarise` gets all its results.
     """
     with running(options) as (team, whole, _), ExitStack() as files:
         archive, leads = options.get("write_lattices"), team.rank == 0
         whole.require(algorithm, *(["lattices"] if archive else []))
         decoder = whole.on_this_rank()
         shared_out = decoder is not whole and team.size > 1
-        account, measured, warned = Account(decoder, decoder.settings), [], set[str]()
+        report = FailureReport(decoder, "forward" if algorithm == "forward" else "viterbi")
+        measured, warned = [], set[str]()
         write = files.enter_context(_printer(options["output"])) if leads else None
         add_lattice = files.enter_context(lattice_writer(archive)) if leads and archive else None
-        show = json.JSONEncoder(ensure_ascii=False).encode if options["as_json"] else plain
 
         def answered(inputs: Inputs) -> _Answered:
             with _warnings_of_other_ranks(shared_out and not leads) as warnings:
                 answers = answer(decoder, inputs.items)
                 lattices = _lattices(decoder, inputs, archive, options["lattice_beam"]) if archive else []
-            tally, more = account.tally(inputs, answers), measure(decoder, inputs.items, answers)
-            if options["as_json"]:
-                names = [{} if name is None else {"name": name} for name in inputs.names] or [{}] * len(
-                    answers
-                )
-                answers = [{"line": inputs.first + i, **names[i], **each} for i, each in enumerate(answers)]
-            return _Answered("".join(f"{show(each)}\n" for each in answers), tally, lattices, warnings, more)
+            summary = report.summarise(inputs, answers, every_cause=options["as_json"])
+            lines = _json_lines(inputs, answers) if options["as_json"] else answers.shown
+            measurement = measure(decoder, inputs.items, answers.costs)
+            return _Answered("\n".join([*lines, ""]), summary, lattices, warnings, measurement)
 
         shows_progress = leads and (bool(options["output"]) or not sys.stdout.isatty())
         with progress_bar("decoding", None, " lines", shows_progress) as advance:
@@ -80,20 +78,28 @@ def answer_all(
                     for warning in set(part.warnings) - warned:
                         warned.add(warning)
                         log.warning(warning)
-                    account.add(part.tally)
+                    report.add(part.summary)
                     measured.append(part.measured)
                     if write is not None:
                         write(part.text)
                     for key, lattice in part.lattices if add_lattice else ():
                         add_lattice(key, lattice)  # type: ignore[misc]
-                    advance(part.tally.count)
-        account.sum_up()
+                    advance(part.summary.count)
+        report.sum_up()
         summarise(measured)
-    return int(account.total.errors > 0 or (options["strict"] and account.total.no_path > 0))
+    return int(report.total.errors > 0 or (options["strict"] and report.total.no_path > 0))
+
+
+def _json_lines(inputs: Inputs, answers: Answers) -> Iterator[str]:
+    encode = json.JSONEncoder(ensure_ascii=False).encode
+    for i, (cost, fields) in enumerate(zip(answers.costs, answers.shown, strict=True)):
+        name = {"name": inputs.names[i]} if inputs.names and inputs.names[i] is not None else {}
+        cause = {"reason" if cost > 0 else "error": answers.causes[i]} if i in answers.causes else {}
+        yield encode({"line": inputs.first + i} | name | fields | cause)
 
 
 def _lattices(decoder: Decoder, inputs: Inputs, path: str, beam: float | None) -> list[tuple[str, bytes]]:
-    """An input without a name has its number as its key, padded so that keys sort in order."""
+    """Return each input's key and packed lattice. A key is its name, or else its padded number."""
     names = inputs.names or [None] * len(inputs.items)
     keys = [name or f"{number:09d}" for number, name in enumerate(names, inputs.first)]
     lattices = despite_cycles(decoder.lattice, inputs.items, beam)
@@ -116,7 +122,7 @@ def _printer(path: str | None) -> Iterator[Callable[[str], object]]:
 
 @contextmanager
 def _warnings_of_other_ranks(listening: bool) -> Iterator[list[str]]:
-    """Only rank 0 prints, so the others hand it what they would have said."""
+    """Collect this rank's warnings, to be sent to rank 0, which alone prints."""
     warnings: list[str] = []
 
     def note(record: logging.LogRecord) -> bool:

@@ -21,16 +21,12 @@ def command(check: bool, as_json: bool) -> int:
         with suppress(BackendError):  # the status has said so
             supports = [each for each in ALGORITHMS + FEATURES if each in backend_class(name).supports]
         if as_json:
-            click.echo(
-                json.dumps(
-                    {"name": name, "default": name == AUTOMATIC, **status._asdict(), "supports": supports}
-                )
-            )
+            fields = {"name": name, "default": name == AUTOMATIC, **status._asdict(), "supports": supports}
+            click.echo(json.dumps(fields))
         else:
             state = "unavailable" if not status.available else "default" if name == AUTOMATIC else "available"
-            click.echo(
-                f"{name:<10}{state:<13}{status.detail}\n{'':<23}supports {', '.join(supports) or 'nothing'}"
-            )
+            click.echo(f"{name:<10}{state:<13}{status.detail}")
+            click.echo(f"{'':<23}supports {', '.join(supports) or 'nothing'}")
     return 0
 
 

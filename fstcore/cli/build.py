@@ -42,6 +42,5 @@ def command(
     fst = flattened(fst) if composed else fst
     write(fst, output, format)
     table = "" if fst.channel is None else f", and a table of {fst.channel.num_arcs:,} word pairs"
-    logging.getLogger("fstcore").info(
-        f"wrote {output}: {fst.num_states:,} states, {fst.num_arcs:,} arcs{table}"
-    )
+    size = f"{fst.num_states:,} states, {fst.num_arcs:,} arcs"
+    logging.getLogger("fstcore").info(f"wrote {output}: {size}{table}")

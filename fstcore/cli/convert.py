@@ -33,6 +33,5 @@ def command(model: str, file: str | None, output: str | None, part: str | None, 
         fst = fst.channel.with_text(fst.text)
     elif part is not None:
         fst = flattened(fst) if part == "composed" else replace(fst, channel=None, text=TextRules())
-    write(
-        invert(fst) if options["invert"] else fst, path, options["format"], weights=options["write_weights"]
-    )
+    fst = invert(fst) if options["invert"] else fst
+    write(fst, path, options["format"], weights=options["write_weights"])

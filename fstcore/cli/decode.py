@@ -3,12 +3,14 @@ from typing import Any
 import click
 import numpy as np
 
-from fstcore.cli.answering import Answer, answer_all, output_option, strict_option
+from fstcore.cli.answering import Answer, Answers, answer_all, explain_option, output_option, strict_option
 from fstcore.cli.options import backend_options, input_options, json_option, model_options
 from fstcore.decoding.decoder import Decoder
-from fstcore.decoding.emissions import Emissions
+from fstcore.decoding.paths import no_path
 from fstcore.decoding.results import Path
 from fstcore.errors import FstError, despite_cycles
+from fstcore.inputs.emissions import Emissions
+from fstcore.inputs.encoding import Input
 from fstcore.limits import MAX_NBEST
 
 
@@ -40,64 +42,69 @@ from fstcore.limits import MAX_NBEST
 @backend_options
 @json_option
 @strict_option
+@explain_option
 def command(nbest: int | None, distinct: bool, summed: bool, every: bool, format: str, **options: Any) -> int:
     """Print the best output for each line of INPUT (standard input by default)."""
     lookup, detailed = format == "lookup", options["as_json"]
     every = every or (lookup and nbest is None and not summed)
-    for clash, message in (
-        (distinct and nbest is None and not (every or summed), "--distinct needs --nbest N"),
-        (every and (nbest is not None or summed), "--all lists every output; leave out --nbest and --sum"),
-        (lookup and detailed, "give only one of --json and --format lookup"),
-        (
-            options["lattice_beam"] is not None and not options["write_lattices"],
-            "--lattice-beam needs --write-lattices FILE",
-        ),
-    ):
-        if clash:
-            raise FstError(message)
+    if distinct and nbest is None and not (every or summed):
+        raise FstError("--distinct needs --nbest N")
+    if every and (nbest is not None or summed):
+        raise FstError("--all lists every output; leave out --nbest and --sum")
+    if lookup and detailed:
+        raise FstError("give only one of --json and --format lookup")
+    if options["lattice_beam"] is not None and not options["write_lattices"]:
+        raise FstError("--lattice-beam needs --write-lattices FILE")
 
-    def fields(path: Path, item: Any) -> Answer:
+    def fields(path: Path, item: Input) -> Answer:
         if path.output is None:
-            return {"output": None, "cost": None, "reason" if path.cost == np.inf else "error": path.reason}
+            return {"output": None, "cost": None}
         answer: Answer = {"output": path.output, "cost": path.cost}
-        if detailed and isinstance(item, Emissions):
+        if isinstance(item, Emissions):
             answer["words"] = [word._asdict() for word in path.words]
         return answer | {"partial": path.partial} if options["allow_partial"] else answer
 
-    def best(decoder: Decoder, items: list[Any]) -> list[Answer]:
-        return list(map(fields, despite_cycles(decoder.viterbi, items), items))
+    def best(decoder: Decoder, items: list[Input]) -> Answers:
+        paths = despite_cycles(decoder.viterbi, items, reasons=detailed)
+        return _answers(paths, list(map(fields, paths, items) if detailed else map(_output, paths)))
 
-    def lists(decoder: Decoder, items: list[Any]) -> list[Answer]:
-        found = (
-            despite_cycles(decoder.outputs, items)
-            if every
-            else despite_cycles(decoder.nbest, items, nbest or 1, distinct, summed)
-        )
-        failed = iter(decoder.viterbi([item for item, paths in zip(items, found, strict=True) if not paths]))
-        return [
-            fields(paths[0] if paths else next(failed), item)
-            | {"paths": [fields(path, item) for path in paths if path.output is not None]}
-            | ({"input": item if isinstance(item, str) else ""} if lookup else {})
-            for item, paths in zip(items, found, strict=True)
-        ]
+    def lists(decoder: Decoder, items: list[Input]) -> Answers:
+        if every:
+            found = despite_cycles(decoder.outputs, items)
+        else:
+            found = despite_cycles(decoder.nbest, items, nbest or 1, distinct, summed)
+        missing = no_path(np.inf)
+        firsts = [paths[0] if paths else missing for paths in found]
+        if (answers := _answers(firsts, [])).causes:
+            found = [[] if first.reason else paths for first, paths in zip(firsts, found, strict=True)]
+        if detailed:
+            for first, paths, item in zip(firsts, found, items, strict=True):
+                answers.shown.append(fields(first, item) | {"paths": [fields(path, item) for path in paths]})
+        elif lookup:
+            answers.shown.extend(map(_lookup, items, found))
+        else:
+            answers.shown.extend(map(_columns, found) if nbest or every else map(_output, firsts))
+        return answers
 
     if nbest is None and not (every or summed):
-        return answer_all(options, "viterbi", best, _output)
-    return answer_all(options, "nbest", lists, _lookup if lookup else _columns if nbest or every else _output)
+        return answer_all(options, "viterbi", best)
+    return answer_all(options, "nbest", lists)
 
 
-def _output(answer: Answer) -> str:
-    return (answer["output"] or "").replace("\n", "\\n").replace("\r", "\\r")
+def _answers(best: list[Path], shown: list[Any]) -> Answers:
+    return Answers([path.cost for path in best], shown, {i: p.reason for i, p in enumerate(best) if p.reason})
 
 
-def _columns(answer: Answer) -> str:
-    outputs = (_output(path).replace("\t", "\\t") for path in answer["paths"])
-    return "\t".join(
-        f"{text}\t{path['cost']:.6f}" for text, path in zip(outputs, answer["paths"], strict=True)
-    )
+def _output(path: Path) -> str:
+    return (path.output or "").replace("\n", "\\n").replace("\r", "\\r")
 
 
-def _lookup(answer: Answer) -> str:
-    word = answer["input"]
-    lines = (f"{word}\t{_output(path)}\t{path['cost']:.6f}\n" for path in answer["paths"])
-    return "".join(lines) or f"{word}\t{word}+?\tinf\n"
+def _columns(paths: list[Path]) -> str:
+    return "\t".join(_output(path).replace("\t", "\\t") + f"\t{path.cost:.6f}" for path in paths)
+
+
+def _lookup(item: Input, paths: list[Path]) -> str:
+    word, lines = item if isinstance(item, str) else "", ""
+    for path in paths:
+        lines += f"{word}\t{_output(path)}\t{path.cost:.6f}\n"
+    return lines or f"{word}\t{word}+?\tinf\n"

@@ -25,9 +25,8 @@ def command(sentences: tuple[str, ...], output: str | None, backend: str) -> Non
     text = files("fstcore.cli").joinpath("demo.tsv").read_text("utf-8")
     french, english = zip(*(line.split("\t") for line in text.splitlines()), strict=True)
     fst = build(list(french), list(english), smoothing=True)
-    click.echo(
-        f"Built a model of {fst.num_states} states and {fst.num_arcs} arcs from {len(french)} sentence pairs."
-    )
+    size = f"{fst.num_states} states and {fst.num_arcs} arcs"
+    click.echo(f"Built a model of {size} from {len(french)} sentence pairs.")
     if output is not None:
         write(fst, output)
     sentences = sentences or _SENTENCES

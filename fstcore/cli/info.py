@@ -3,10 +3,10 @@ from typing import Any
 
 import click
 
-from fstcore.backend.epsilon import Epsilons
 from fstcore.cli.options import json_option, model_options, open_model
 from fstcore.errors import printable
 from fstcore.fst import Fst
+from fstcore.indexes.epsilons import Epsilons
 
 
 @click.command("info")
@@ -17,11 +17,8 @@ def command(model: str, as_json: bool, **options: Any) -> None:
     """Describe MODEL."""
     fst = open_model(model, options)
     facts = _describe(fst) | {"tokens": fst.text.tokens, "unknown": fst.text.unknown}
-    facts |= {
-        "beam": fst.speech.beam,
-        "min_active": fst.speech.min_active,
-        "special": ", ".join(fst.special) or None,
-    }
+    facts |= {"beam": fst.speech.beam, "min_active": fst.speech.min_active}
+    facts["special"] = ", ".join(fst.special) or None
     channel = None if fst.channel is None else _describe(fst.channel)
     if as_json:
         click.echo(json.dumps(facts | {"channel": channel}))

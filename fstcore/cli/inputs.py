@@ -11,11 +11,11 @@ from fstcore.arrays import starts_of
 from fstcore.backend import Team
 from fstcore.cli.options import Options
 from fstcore.decoding.decoder import Decoder
-from fstcore.decoding.emissions import Emissions
 from fstcore.errors import FormatError, FstError, quoted
 from fstcore.formats.archives import read_lattices
 from fstcore.formats.lines import line_batches
 from fstcore.formats.scores import holds_scores, read_scores
+from fstcore.inputs.emissions import Emissions
 
 # What a batch holds at most for one process, and for each of several ranks.
 _BATCH_SCORES, _BATCH_ARCS, _RANK_CHARACTERS = 1 << 24, 1 << 18, 1 << 18
@@ -59,9 +59,8 @@ def _read(options: Options, decoder: Decoder, held: bool, ranks: int) -> Iterato
     if options["lattices"]:
         yield from _batched(_lattices(path, options, decoder), _BATCH_ARCS * ranks)
     elif path is not None and is_scores:
-        yield from _batched(
-            _matrices(path, options["log_probs"], scale, decoder), _BATCH_SCORES * min(ranks, 8)
-        )
+        matrices = _matrices(path, options["log_probs"], scale, decoder)
+        yield from _batched(matrices, _BATCH_SCORES * min(ranks, 8))
     elif scale != 1:
         raise FstError("--acoustic-scale is for emissions, or for Kaldi's lattices with --lattices")
     else:
@@ -85,9 +84,8 @@ def _matrices(path: str, log_probs: bool, scale: float, decoder: Decoder) -> Ite
 def _lattices(path: str | None, options: Options, decoder: Decoder) -> Iterator[tuple[str | None, Any]]:
     table = decoder.encoder.tokenizer.symbols
     unsure = table is not None and options["isymbols"] is None
-    for number, (name, fst) in enumerate(
-        read_lattices(path, options["acoustic_scale"], options["encoding"]), 1
-    ):
+    lattices = read_lattices(path, options["acoustic_scale"], options["encoding"])
+    for number, (name, fst) in enumerate(lattices, 1):
         if unsure and fst.num_arcs and fst.osymbols is None:
             unsure = False
             logging.getLogger("fstcore").warning(

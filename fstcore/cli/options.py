@@ -1,6 +1,6 @@
 """Options that several commands share, and opening what they name."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -32,33 +32,26 @@ def _all_of(*options: Decorator) -> Decorator:
     return decorate
 
 
-encoding_option = click.option(
-    "--encoding", metavar="NAME", help="Encoding of text files, if not UTF-8 or UTF-16."
-)
-tokens_option = click.option("--tokens", type=click.Choice(TOKEN_KINDS), help="How lines are split.")
+def choice_option(name: str, choices: Sequence[str], help: str, default: str | None = None) -> Decorator:
+    return click.option(name, type=click.Choice(choices), default=default, help=help)
+
+
+encoding_option = click.option("--encoding", metavar="NAME", help="Of text files, if not UTF-8 or UTF-16.")
+tokens_option = choice_option("--tokens", TOKEN_KINDS, "How lines are split.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-weights_option = click.option(
-    "--weights", type=click.Choice(["cost", "prob"]), default="cost", help="What a text model's weights are."
-)
+weights_option = choice_option("--weights", ["cost", "prob"], "What a text model's weights are.", "cost")
 threads_option = click.option("--threads", type=click.IntRange(1), help="Threads for each process.")
-format_option = click.option(
-    "--format", type=click.Choice(FORMATS), help="The format to write, if the name does not tell."
-)
+format_option = choice_option("--format", FORMATS, "The format to write, if the name does not tell.")
 output_options = _all_of(
     click.option("-o", "--output", metavar="FILE", required=True, help="The file to write."), format_option
 )
 reading_options = _all_of(
-    click.option("--dialect", type=click.Choice(DIALECTS), help="Whose text a model is, if that is unclear."),
+    choice_option("--dialect", DIALECTS, "Whose text a model is, if that is unclear."),
     click.option("--acceptor/--no-acceptor", default=None, help="Whether a text model has one label an arc."),
     weights_option,
     click.option("--epsilon", metavar="SYMBOL", multiple=True, help="Read this symbol as epsilon."),
     click.option("--failure", metavar="SYMBOL", help="Take this symbol's arcs only where no other matches."),
-    click.option(
-        "--backoff",
-        type=click.Choice(["failure", "epsilon"]),
-        default="failure",
-        help="How an ARPA model backs off.",
-    ),
+    choice_option("--backoff", ["failure", "epsilon"], "How an ARPA model backs off.", "failure"),
 )
 model_options = _all_of(
     click.option("--isymbols", metavar="FILE", help="Input symbol table."),
@@ -76,10 +69,8 @@ backend_options = _all_of(
     threads_option,
     click.option("--beam", type=click.FloatRange(0), help="Drop states this far behind the best (inexact)."),
     click.option("--max-active", type=click.IntRange(1), help="Keep this many states a step (inexact)."),
-    click.option(
-        "--min-active", type=click.IntRange(0), help="Keep this many states a step, whatever the beam."
-    ),
-    click.option("--split", type=click.Choice(["auto", "arcs", "inputs"]), help="What MPI ranks share out."),
+    click.option("--min-active", type=click.IntRange(0), help="Keep this many states despite the beam."),
+    choice_option("--split", ["auto", "arcs", "inputs"], "What MPI ranks share out."),
     click.option("--local", metavar="NAME", help="The backend of each MPI rank."),
     click.option("--fast-math", is_flag=True, default=None, help="Faster, rougher sums on a GPU."),
 )
@@ -87,9 +78,7 @@ then_option = click.option("--then", metavar="MODEL", multiple=True, help="Apply
 input_options = _all_of(
     click.argument("model"),
     click.argument("input", required=False),
-    click.option(
-        "--log-probs", is_flag=True, help="A .npy or .npz input holds log-probabilities, not costs."
-    ),
+    click.option("--log-probs", is_flag=True, help="Emissions are log-probabilities, and not costs."),
     click.option("--lattices", is_flag=True, help="INPUT is a FAR, or a Kaldi text archive of lattices."),
     click.option(
         "--acoustic-scale",
@@ -131,6 +120,7 @@ def running(options: Options) -> Iterator[tuple[Team, Decoder, Options]]:
     """Yield the processes that run the command, a decoder, and its keywords. An error ends them all."""
     name, ranks = options["backend"], launched_as()[1]
     names = ["threads", "beam", "max_active", "min_active", "fast_math", "separator", "allow_partial"]
+    names.append("explain")
     if ranks == 1 and name in ("auto", "mpi") and is_alone():
         name = options["local"] or "auto"
     else:
@@ -138,14 +128,12 @@ def running(options: Options) -> Iterator[tuple[Team, Decoder, Options]]:
         name = "mpi" if name == "auto" and (ranks > 1 or options["split"] or options["local"]) else name
     chosen = available_backend(name)
     if ranks > 1 and not chosen.distributed:
-        raise BackendError(
-            f"backend {name} would run {ranks} times over; use --backend mpi --local {name}, or --alone"
-        )
+        cause = f"backend {name} would run {ranks} times over; use --backend mpi --local {name}, or --alone"
+        raise BackendError(cause)
     team, keywords = chosen.default_team(), {n: options[n] for n in names if options.get(n) is not None}
     with team.together():
         fst = open_model(options["model"], options)
         keywords |= {"then": later_machines(options)} if options["then"] else {}
-        keywords |= (
-            {"boost": read_boosts(options["boost"], options["encoding"])} if options.get("boost") else {}
-        )
+        if options.get("boost"):
+            keywords["boost"] = read_boosts(options["boost"], options["encoding"])
         yield team, Decoder(fst, name, **keywords), keywords | {"backend": name}

@@ -69,9 +69,8 @@ def _train(team: Team, decoder: Decoder, keywords: Options, saved: str, options:
 
     def report(state: Training) -> None:
         new = [index for index in state.skipped if index not in reported]
-        for index, reason in zip(
-            new[:10], decoder.reasons([items[index] for index in new[:10]]), strict=True
-        ):
+        reasons = decoder.reasons([items[index] for index in new[:10]], "forward")
+        for index, reason in zip(new, reasons, strict=False):
             log.warning(f"line {index + 1} is left out: {reason or 'training has ruled out all its paths'}")
         if new:
             log.warning(f"{len(state.skipped)} of {len(items)} inputs have no path")
@@ -79,22 +78,12 @@ def _train(team: Team, decoder: Decoder, keywords: Options, saved: str, options:
         number, value = len(state.log_likelihoods), state.log_likelihoods[-1]
         fields = {"iteration": number, "log_likelihood": value, "skipped": len(state.skipped)}
         if team.rank == 0:
-            click.echo(
-                json.dumps(fields)
-                if options["as_json"]
-                else f"iteration {number}: log-likelihood {value:.6f}"
-            )
+            line = f"iteration {number}: log-likelihood {value:.6f}"
+            click.echo(json.dumps(fields) if options["as_json"] else line)
 
     names = ("update", "normalize", "keep_finals", "smoothing", "iterations", "tolerance")
     try:
-        return train(
-            decoder.fst,
-            items,
-            checkpoint=saved,
-            progress=True,
-            on_iteration=report,
-            **{n: options[n] for n in names},
-            **keywords,
-        )
+        keywords = keywords | {name: options[name] for name in names}
+        return train(decoder.fst, items, checkpoint=saved, progress=True, on_iteration=report, **keywords)
     except CycleError as error:
         raise FstError(f"line {error.inputs[0] + 1}: {error.cause}") from None

@@ -1,1 +1,1 @@
-"""From the inputs that users give to the results that they get, around a backend."""
+"""The `Decoder`, and the results that it makes of what a backend finds."""

@@ -28,9 +28,8 @@ def boosted(fst: Fst, bonuses: Mapping[str, float]) -> Fst:
     present = set(written)
     if lacking := [quoted(str(word)) for word in bonuses if labels[word] not in present]:
         more = f" and {len(lacking) - 10} more" if len(lacking) > 10 else ""
-        logging.getLogger("fstcore").warning(
-            f"the model never writes these boosted words: {', '.join(lacking[:10])}{more}"
-        )
+        words = ", ".join(lacking[:10]) + more
+        logging.getLogger("fstcore").warning(f"the model never writes these boosted words: {words}")
     cost = fst.cost.copy()
     cost[arcs] = cost[arcs] - np.array([by_label[label] for label in written])
     return fst.with_costs(cost)

@@ -1,62 +1,87 @@
-"""The decoder: machines in a row, one backend, and the algorithms over lists of inputs."""
+"""The decoder: machines in a row, one backend, and the algorithms over lists of inputs.
 
+Every method goes the same way. `_check` checks the inputs, `_batches` encodes them and logs each batch's
+plan, the backend searches, and a `PathWriter` makes paths of the arcs that it found.
+"""
+
+import logging
 import math
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from fstcore.arrays import Array
-from fstcore.backend import Backend, Cascade, Epsilons, Wanted
+from fstcore.arrays import Array, ranges
+from fstcore.backend import Backend, Batch, Cascade, CountSums, Epsilons, NBestOptions, Plan, Request, Totals
 from fstcore.backend.registry import available_backend, check_options, name_of
 from fstcore.decoding.boosting import boosted
-from fstcore.decoding.emissions import Emissions
-from fstcore.decoding.encoding import Encoder, Input
 from fstcore.decoding.lattices import lattices_as_machines
-from fstcore.decoding.paths import DIVERGENT_CYCLE, NEGATIVE_CYCLE, PathWriter
+from fstcore.decoding.paths import DIVERGENT_CYCLE, NEGATIVE_CYCLE, PathArrays, PathWriter, no_path
 from fstcore.decoding.reasons import Explainer
 from fstcore.decoding.results import Counts, Path
-from fstcore.decoding.running import Runner
-from fstcore.decoding.steps import InputSide
 from fstcore.decoding.streams import Stream
-from fstcore.errors import CycleError, FstError, despite_cycles
-from fstcore.formats import as_fst
+from fstcore.errors import BackendError, CycleError, FstError, despite_cycles
+from fstcore.formats import AnyFst, as_fst
 from fstcore.fst import Fst
-from fstcore.limits import MAX_ENDLESS_OUTPUTS, MAX_NBEST
-from fstcore.operations.twins import without_twins
+from fstcore.inputs.channel import InputSide
+from fstcore.inputs.emissions import Emissions
+from fstcore.inputs.encoding import Encoder, Input, SubBatch
+from fstcore.inputs.lattices import InputLattice
+from fstcore.limits import MAX_ENDLESS_OUTPUTS, MAX_NBEST, MAX_TABLE_CELLS
+from fstcore.operations.merge_states import merge_duplicate_states
 
-# Summed outputs are ranked among the best n x this + that many distinct ones.
-_CANDIDATES = 4, 32
-_MERGED_ARCS, _WORTH_MERGING = 1 << 21, 2000  # at most, and frames at least
-_OWN_KEYWORDS = ("channel", "tokens", "unknown", "then", "separator", "allow_partial", "boost")
+# An exact search of more frames x states than this gets a warning.
+HUGE_SEARCH = 50_000_000
+# Totals use a machine with its duplicate states merged from this many frames, and up to this many arcs.
+_MERGING_FRAMES, _MERGING_ARCS = 2000, 1 << 21
+_OWN_KEYWORDS = ("channel", "tokens", "unknown", "then", "separator", "allow_partial", "boost", "explain")
+_ALL_OUTPUTS = NBestOptions(MAX_NBEST + 1, n_if_cyclic=MAX_ENDLESS_OUTPUTS + 1)
+# The backend's algorithm behind each method that has another name.
+_ALGORITHM_OF = {"outputs": "nbest", "lattice": "lattices", "stream": "streams"}
+_ALGORITHM_OF |= dict.fromkeys(("expected_counts", "posteriors"), "counts")
+
+log = logging.getLogger("fstcore")
 
 
-class Decoder(Runner):
+class Decoder:
     """Decodes inputs with one machine, and then any others in a row. It is safe to call from several threads.
 
-    `channel` is a one-state table that stands in front of the machine and is never composed with it.
-    `channel`, `tokens`, `unknown`, `beam` and `min_active` default to what the model records. `boost` takes a
-    bonus off the cost of each of some output words. With `allow_partial`, an input that reaches no final
-    state gets its best path all the same. Further keywords go to the backend. Methods raise `CycleError` if
-    an input's answer does not exist.
+    `inputs` is always a list, of strings, sequences of symbols or labels, `Emissions`, `ConfusionNetwork`s
+    or acyclic machines. A method raises `CycleError` if an input's answer does not exist.
+
+    Parameters
+    ----------
+    fst : the model, as an `Fst` or a pynini object.
+    backend : a name from `fstcore backends`, or a subclass of `Backend`. Further keywords go to it.
+    channel : a one-state table that stands in front of the model, and is never composed with it.
+    threads : the most to use; by default, one for each core.
+    tokens, unknown : how a line is split, and the symbol that stands in for unseen tokens.
+    then : machines that are applied in turn to the model's output.
+    separator : what joins the symbols of an output.
+    allow_partial : whether an input that reaches no final state gets its best path all the same.
+    boost : a bonus to take off the cost of each of some output words.
+    explain : whether to report each new plan on standard error. Plans are always logged at DEBUG.
+
+    `channel`, `tokens`, `unknown`, `beam` and `min_active` default to what the model records.
     """
 
     def __init__(
         self,
-        fst: Fst | Any,
+        fst: AnyFst,
         backend: str | type[Backend] = "auto",
-        channel: Fst | Any | None = None,
+        channel: AnyFst | None = None,
         threads: int | None = None,
         *,
         tokens: str | None = None,
         unknown: str | None = None,
-        then: Sequence[Fst | Any] | Fst = (),
+        then: Sequence[AnyFst] | Fst = (),
         separator: str | None = None,
         allow_partial: bool = False,
         boost: Mapping[str, float] | None = None,
+        explain: bool = False,
         **options: Any,
     ) -> None:
         if not isinstance(separator, str | None):
@@ -66,49 +91,39 @@ class Decoder(Runner):
         self.fst, self.allow_partial, self.backend_name = as_fst(fst), allow_partial, name_of(backend)
         self.channel = self.fst.channel if channel is None else as_fst(channel)
         self.then = [as_fst(each) for each in (then if isinstance(then, Sequence) else [then])]
-        self.settings: dict[str, Any] = {
-            "backend": backend,
-            "channel": self.channel,
-            "threads": threads,
-        } | options
+        self.settings: dict[str, Any] = {"backend": backend, "channel": self.channel, "threads": threads}
         self.settings |= {"tokens": tokens, "unknown": unknown, "separator": separator, "then": self.then}
-        self.settings |= {"allow_partial": allow_partial, "boost": boost}
+        self.settings |= {"allow_partial": allow_partial, "boost": boost, "explain": explain} | options
+        self._said: set[str] = set()  # the warnings and plans that have been logged
         chosen = available_backend(backend)
         check_options(backend, options)
         if chosen.can_prune(options):
-            recorded = {"beam": self.fst.speech.beam, "min_active": self.fst.speech.min_active}
-            options |= {
-                name: value
-                for name, value in recorded.items()
-                if options.get(name) is None and value is not None
-            }
+            for name in "beam", "min_active":
+                if options.get(name) is None and getattr(self.fst.speech, name) is not None:
+                    options[name] = getattr(self.fst.speech, name)
 
-        rules = self.fst.text
-        rules = replace(
-            rules, tokens=tokens or rules.tokens, unknown=rules.unknown if unknown is None else unknown
-        )
+        unknown = self.fst.text.unknown if unknown is None else unknown
+        rules = replace(self.fst.text, tokens=tokens or self.fst.text.tokens, unknown=unknown)
         machines = [self.fst.with_text(rules), *(factor for each in self.then for factor in _factors(each))]
         machines = [each if each.num_states else replace(each, num_states=1, start=0) for each in machines]
         machines[-1] = machines[-1] if boost is None else boosted(machines[-1], boost)
         model, self._cascade = machines[0], Cascade(machines)
+        self._viterbi_request = Request("viterbi", self._cascade)
         self._input_side = InputSide(model, self.channel)
         first_outside = len(self._cascade.symbols) if "identity symbols" in model.special else None
         self.encoder = Encoder(self._input_side, rules, first_outside)
         self.writer = PathWriter(self.encoder, separator, self._cascade)
-        self.explainer = Explainer(self.encoder)
         epsilons = Epsilons(model)
         self.backend = chosen(model, epsilons, threads, **options)
-        needs = {
-            "channel": self.channel,
-            "epsilons": model.num_epsilons,
-            "epsilon cycles": epsilons.num_cycles,
-        }
+        self.explainer = Explainer(self.encoder, self.backend.pruning)
+        needs = {"channel": self.channel, "epsilons": model.num_epsilons}
+        needs["epsilon cycles"] = epsilons.num_cycles
         if self.backend.team.size > 1:
             self._check_ranks_agree()
         self.require(*self._cascade.needs, *(name for name, needed in needs.items() if needed))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A pickle holds the model and the settings. Indexes are built again where it is opened."""
+        """Pickle the model and the settings. Indexes are built again where the pickle is opened."""
         return partial(Decoder, **self.settings), (self.fst,)
 
     def on_this_rank(self) -> "Decoder":
@@ -116,9 +131,8 @@ class Decoder(Runner):
         if (own := self.backend.on_this_rank()) is None:
             return self
         decoder = object.__new__(Decoder)
-        vars(decoder).update(
-            {name: value for name, value in vars(self).items() if not isinstance(value, Decoder)}
-        )
+        shareable = {name: value for name, value in vars(self).items() if not isinstance(value, Decoder)}
+        vars(decoder).update(shareable)
         shared = {name: self.settings[name] for name in _OWN_KEYWORDS}
         decoder.backend, decoder.settings = own[0], shared | own[1]
         return decoder
@@ -133,38 +147,59 @@ class Decoder(Runner):
         self.backend.team.check_same("model", (described, zlib.crc32(ascii(tables).encode())))
         self.backend.team.check_same("options", (self.settings["separator"], self.allow_partial))
 
-    def viterbi(self, inputs: Iterable[Input]) -> list[Path]:
-        """Return the best path of each input."""
+    def require(self, *names: str) -> None:
+        """Raise BackendError unless the backend supports all these algorithms and features."""
+        for name in names:
+            if name not in self.backend.supports:
+                why = self.backend.refusals.get(name, "use the cpu backend")
+                raise BackendError(f"backend {self.backend_name} does not support {name}: {why}")
+
+    def plan(
+        self,
+        inputs: Iterable[Input],
+        method: str = "viterbi",
+        n: int = 1,
+        summed: bool = False,
+        beam: float | None = None,
+    ) -> Plan:
+        """Return how the method of this name would decode the inputs, without decoding them.
+
+        `n` and `summed` are those of `nbest`, and `beam` is that of `lattice`. A call on very many inputs, or
+        on several kinds, is cut into batches. The result is then the plan of the batch with the most steps.
+        """
+        if method not in (*_ALGORITHM_OF, "viterbi", "nbest", "forward", "backward", "counts"):
+            raise FstError(f"{method!r} is not a method that has a plan, such as viterbi, nbest or forward")
+        method = "forward" if method == "backward" and self.backend.pruning else method
+        algorithm = _ALGORITHM_OF.get(method, method)
+        given, items = self._check(self.encoder.as_list(inputs) or [[]], algorithm)
+        decoder = self._for_totals(items) if method in ("forward", "backward", "posteriors") else self
+        options = {"outputs": _ALL_OUTPUTS, "nbest": _nbest_options(n, summed)}.get(method)
+        request = Request(algorithm, decoder._cascade, options, _lattice_beam(beam))
+        batches = (batch for _, batch in decoder._batches(request, given, items, logged=False))
+        plan = decoder.backend.plan(request, max(batches, key=lambda batch: len(batch.rows)))
+        return plan if decoder is self else replace(plan, why=f"{plan.why}, once duplicate states are merged")
+
+    def viterbi(self, inputs: Iterable[Input], *, reasons: bool = True) -> list[Path]:
+        """Return the best path of each input.
+
+        One with no path gets the cost inf, the output None and a `reason`. Where many fail, `reasons=False`
+        saves the time of wording those.
+        """
         given, items = self._check(inputs, "viterbi")
-        paths: list[Any] = [None] * len(items)
-        failed: dict[int, int] = {}
-        cyclic: list[int] = []
-        for part in self._sub_batches(given, items, "viterbi"):
-            totals, found = self._best_paths(part, items)
-            if len(found) == len(paths):
-                paths = found
-            else:
-                written = iter(found)
-                for index, cost, reached in zip(
-                    part.indices, totals.costs.tolist(), totals.reached.tolist(), strict=True
-                ):
-                    paths[index] = (
-                        next(written) if math.isfinite(cost) else Path(cost, None, [], [], NEGATIVE_CYCLE)
-                    )
-                    failed.update({index: reached} if cost == np.inf else {})
-                    cyclic += [index] if cost == -np.inf else []
-            for index in (part.indices[at] for at in part.unseen if np.isfinite(totals.costs[at])):
-                paths[index] = self.writer.copy_unknown(paths[index], given[index])
-        self.backend.paths_written()
-        for index, reason in self._explain(given, failed).items():
-            paths[index] = Path(np.inf, None, [], [], reason)
-        if self.allow_partial and failed:
-            for index, path in zip(
-                failed, despite_cycles(self._unfinished.viterbi, [given[i] for i in failed]), strict=True
-            ):
-                paths[index] = paths[index] if path.output is None else replace(path, partial=True)
-        if cyclic:
-            raise CycleError(NEGATIVE_CYCLE, sorted(cyclic), paths)
+        paths, failed = self._best_paths(given, items)
+        if not failed:
+            return paths
+        reached = {index: steps for index, steps in failed.items() if paths[index].cost == np.inf}
+        if self.allow_partial and reached:
+            found = despite_cycles(self._all_final.viterbi, [given[i] for i in reached], reasons=False)
+            for index, path in zip(list(reached), found, strict=True):
+                if path.output is not None:
+                    paths[index] = replace(path, partial=True)
+                    del reached[index]
+        for index, reason in self._reasons(given, reached).items() if reasons else ():
+            paths[index] = no_path(np.inf, reason)
+        if cyclic := sorted(index for index in failed if paths[index].cost == -np.inf):
+            raise CycleError(NEGATIVE_CYCLE, cyclic, paths)
         return paths
 
     def nbest(
@@ -175,41 +210,25 @@ class Decoder(Runner):
         With `summed`, each is the best path of a distinct output, and its cost is the total of all that
         output's paths. They are ranked among the 4n + 32 outputs that have the best single paths.
         """
-        if not isinstance(n, int | np.integer) or not 1 <= n <= MAX_NBEST:
-            raise FstError(f"n is {n!r}, but n-best lists hold from 1 to {MAX_NBEST} paths")
-        if not summed:
-            return self._lists(inputs, Wanted(int(n)), distinct)
-        self.require("lattices")
-        return self._lists(
-            inputs, Wanted(_CANDIDATES[0] * int(n) + _CANDIDATES[1], summed=True), True, int(n)
-        )
+        return self._lists(inputs, _nbest_options(n, summed), distinct or summed, n)
 
     def outputs(self, inputs: Iterable[Input]) -> list[list[Path]]:
         """Return the best path of each distinct output of each input, best first.
 
         A list that a cycle may make endless is cut at 1,000, and any other at 1,000,000, with a warning.
         """
-        self.require("lattices")
-        return self._lists(inputs, Wanted(MAX_NBEST + 1, n_if_cyclic=MAX_ENDLESS_OUTPUTS + 1), True)
+        return self._lists(inputs, _ALL_OUTPUTS, True, MAX_NBEST)
 
     def lattice(self, inputs: Iterable[Input], beam: float | None = None) -> list[Fst]:
         """Return for each input a machine of the arcs on its paths within `beam` of the best, or on any."""
-        if beam is not None and not (isinstance(beam, int | float | np.number) and beam >= 0):
-            raise FstError(f"beam={beam!r} is not a cost of 0 or more")
+        request = Request("lattices", self._cascade, beam=_lattice_beam(beam))
         given, items = self._check(inputs, "lattices")
-        machines: list[Any] = [None] * len(items)
-        costs = np.empty(len(items))
-        for part in self._sub_batches(given, items, "lattices"):
-            lattices = self.backend.lattices(
-                self._cascade, part.batch(part.steps.raw), np.inf if beam is None else float(beam)
-            )
+        machines, costs = [Fst.empty()] * len(items), np.empty(len(items))
+        for part, batch in self._batches(request, given, items):
+            lattices = self.backend.lattices(self._cascade, batch, request.beam)
             costs[part.where] = [lattice.cost for lattice in lattices]
-            for index, fst in zip(
-                part.indices,
-                lattices_as_machines(lattices, part.steps, self._input_side, self._cascade),
-                strict=True,
-            ):
-                machines[index] = fst
+            made = lattices_as_machines(lattices, part.steps, self._input_side, self._cascade)
+            _place(machines, part.indices, made)
         _raise_for_cycles(costs, NEGATIVE_CYCLE, machines)
         return machines
 
@@ -220,34 +239,42 @@ class Decoder(Runner):
         return Stream(self)
 
     def forward(self, inputs: Iterable[Input]) -> Array:
-        """Return the total cost of each input, over all its paths."""
-        given, items = self._check(inputs, "forward")
-        costs = self._for_totals(items)._totals(given, items, "forward").costs
-        _raise_for_cycles(costs, DIVERGENT_CYCLE, costs)
-        return costs
+        """Return a float64 array with the total cost of each input over all its paths, or inf for none."""
+        return self._total_costs(inputs, "forward")
 
     def backward(self, inputs: Iterable[Input]) -> Array:
-        """Return the same totals as `forward`, computed from right to left."""
-        given, items = self._check(inputs, "backward")
-        costs = self._for_totals(items)._totals(given, items, "backward").costs
-        _raise_for_cycles(costs, DIVERGENT_CYCLE, costs)
-        return costs
+        """Return the same totals as `forward`, computed from right to left.
 
-    def reasons(self, inputs: Iterable[Input]) -> list[str | None]:
-        """Return why each input has no path, or None where it has one."""
-        given, items = self._check(inputs, "forward")
-        costs, reached = self._totals(given, items, "forward")
-        reasons = self._explain(given, {i: int(reached[i]) for i in np.flatnonzero(costs == np.inf).tolist()})
-        return list(map(reasons.get, range(len(items))))
+        Pruning goes from left to right, so under a beam this is `forward`.
+        """
+        return self._total_costs(inputs, "forward" if self.backend.pruning else "backward")
+
+    def reasons(self, inputs: Iterable[Input], method: str = "viterbi") -> list[str | None]:
+        """Return why each input has no path, or None where it has one.
+
+        Under a beam, sums and best paths can lose different inputs. `method="forward"` asks about the sums.
+        """
+        if method not in ("viterbi", "forward"):
+            raise FstError(f'method={method!r} is neither "viterbi" nor "forward"')
+        method = method if method in self.backend.supports else "forward"
+        given, items = self._check(inputs, method)
+        if method == "viterbi":
+            paths, failed = self._best_paths(given, items)
+            reached = {index: steps for index, steps in failed.items() if paths[index].cost == np.inf}
+        else:
+            totals = self._totals(given, items, "forward")
+            reached = {i: int(totals.reached[i]) for i in np.flatnonzero(totals.costs == np.inf).tolist()}
+        return list(map(self._reasons(given, reached).get, range(len(items))))
 
     def expected_counts(self, inputs: Iterable[Input]) -> Counts:
         """Return how often each arc and final state is used, in expectation over each input's paths."""
         given, items = self._check(inputs, "counts")
-        costs, sums = np.empty(len(items)), self._blank_sums()
+        costs, sums = np.empty(len(items)), self._blank_sums(of_arcs=True)
         channel = None if self.channel is None else np.zeros(self.channel.num_arcs)
-        for part, raw_counts in self._count(given, items, sums, costs):
+        for part, own_costs, entry_counts in self._count(given, items, sums):
+            costs[part.where] = own_costs
             if channel is not None and part.steps.channel_arc is not None:
-                channel += np.bincount(part.steps.channel_arc + 1, raw_counts, len(channel) + 1)[1:]
+                channel += np.bincount(part.steps.channel_arc + 1, entry_counts, len(channel) + 1)[1:]
         counts = Counts(sums.arcs, sums.finals[self.fst.final_states], costs, channel)
         _raise_for_cycles(costs, DIVERGENT_CYCLE, counts)
         return counts
@@ -263,130 +290,293 @@ class Decoder(Runner):
         return results
 
     def gradients(self, inputs: Iterable[Input], of_arcs: bool = True) -> tuple[Counts, list[Array]]:
-        """Return the model's expected counts and the posteriors, from one pass. A cycle shows as cost -inf.
+        """Return `expected_counts` and `posteriors` from one pass. A cycle shows as the cost -inf.
 
-        Without `of_arcs` only the costs among the counts mean anything.
+        With `of_arcs=False` it is faster, and of the counts only `costs` is filled in.
         """
         given, items = self._check(inputs, "counts")
-        runner = self if of_arcs else self._for_totals(items)
+        decoder = self if of_arcs else self._for_totals(items)
         if any(isinstance(item, list | str) and len(self.encoder.check_one(item)) for item in items):
             raise FstError("posteriors need Emissions or confusion networks; a string's labels are certain")
-        costs, sums = np.zeros(len(items)), replace(runner._blank_sums(), of_arcs=of_arcs)
+        costs, sums = np.zeros(len(items)), decoder._blank_sums(of_arcs)
         results: list[Array] = [np.zeros(0)] * len(items)
-        for part, flat in runner._count(given, items, sums, costs):
+        for part, own_costs, entry_counts in decoder._count(given, items, sums):
+            costs[part.where] = own_costs
             if not isinstance(items[part.indices[0]], list | str):
-                shapes = [each.cost.shape for each in part.steps.lattices] or [
-                    items[i].shape for i in part.indices
-                ]
-                for index, own in zip(part.indices, part.steps.as_given(flat, shapes), strict=True):
-                    results[index] = own
-        return Counts(sums.arcs, sums.finals[runner.fst.final_states], costs, None), results
+                shapes = [each.cost.shape for each in part.steps.lattices]
+                shapes = shapes or [items[i].shape for i in part.indices]
+                _place(results, part.indices, part.steps.as_given(entry_counts, shapes))
+        return Counts(sums.arcs, sums.finals[decoder.fst.final_states], costs, None), results
 
     def forward_table(self, input: Input) -> Array:
-        """Return the positions x states array of the total cost from the start to each state."""
+        """Return the (steps + 1) x states array of the total cost from the start to each state."""
         return self._table(input, "forward")
 
     def backward_table(self, input: Input) -> Array:
-        """Return the positions x states array of the total cost from each state to the end."""
-        return self._table(input, "backward")
+        """Return the (steps + 1) x states array of the total cost from each state to the end, unpruned."""
+        return (self._unpruned if self.backend.pruning else self)._table(input, "backward")
 
-    def pruning_hint(self, certain: bool) -> str:
-        """Return what to add to the reason for no path, if the search is pruned."""
-        flags = " or ".join(f"--{name.replace('_', '-')}" for name in self.backend.pruning)
-        if certain:
-            return f"; pruning dropped one, so give a larger {flags}"
-        return f"; pruning may have dropped it, so try a larger {flags}" if flags else ""
+    def _check(self, inputs: Iterable[Input], algorithm: str) -> tuple[list[Input], list[Any]]:
+        """Return the inputs as given and as checked. Lines of text are left to be labelled together."""
+        if algorithm not in self.backend.supports:
+            self.require(algorithm)
+        given = inputs if type(inputs) is list else self.encoder.as_list(inputs)
+        if set(map(type, given)) == {str}:
+            return given, given
+        items = self.encoder.check(given)
+        for kind in set(map(type, items)) - {list}:
+            self.require("lattice inputs" if kind is InputLattice else "emissions")
+        frames = max((len(item) for item in items if isinstance(item, Emissions)), default=0)
+        if frames * self.fst.num_states > HUGE_SEARCH and not (self.backend.pruning or "huge" in self._said):
+            self._said.add("huge")
+            log.warning(
+                f"an exact search of {frames:,} frames through {self.fst.num_states:,} states may take "
+                "minutes and gigabytes; prune it with --beam on the cpu backend, as in --beam 16 "
+                "--min-active 20"
+            )
+        return given, items
+
+    def _batches(
+        self, request: Request, given: list[Input], items: list[Any], logged: bool = True
+    ) -> Iterator[tuple[SubBatch, Batch]]:
+        """Yield the inputs in batches, each with the form of its label sets that the request needs."""
+        algorithm, backend, explain = request.algorithm, self.backend, self.settings["explain"]
+        for part in self.encoder.sub_batches(items, backend.max_positions(algorithm), backend, given):
+            sets = part.steps.raw
+            if part.steps.repeats and algorithm not in ("nbest", "lattices") and not self._composes(part):
+                sets = part.steps.best if algorithm == "viterbi" else part.steps.summed
+            batch = Batch(part.starts, part.rows, sets)
+            if logged and (explain or log.isEnabledFor(logging.DEBUG)):
+                line = f"plan for {algorithm}: {backend.plan(request, batch)}"
+                log.log(logging.WARNING if explain and line not in self._said else logging.DEBUG, line)
+                self._said.add(line)
+            yield part, batch
+
+    def _composes(self, part: SubBatch) -> bool:
+        """Tell whether a batch needs the backend's search over a `Cascade`."""
+        return bool(self._cascade.needs or part.steps.lattices)
+
+    def _refuse_cascade(self, what: str) -> None:
+        if self._cascade.needs:
+            raise FstError(f"{what} cannot be had with {self._cascade.needs[0]}")
+
+    def _best_paths(self, given: list[Input], items: list[Any]) -> tuple[list[Path], dict[int, int]]:
+        """Return each input's best path and, for those that have none, how many steps some path reads."""
+        paths: list[Any] = [None] * len(items)
+        failed: dict[int, int] = {}
+        for part, batch in self._batches(self._viterbi_request, given, items):
+            if self._composes(part):
+                (costs, reached), lists = self._path_lists(part, batch, NBestOptions(1))
+                found = [own[0] for own in lists if own]
+            else:
+                best = self.backend.viterbi(batch)
+                costs, reached = best.costs, best.reached
+                found = self.writer.best_paths(best, batch, part.timed)
+                self.backend.paths_written()
+            if len(found) < len(part.indices):
+                written = iter(found)
+                found = [next(written) if math.isfinite(cost) else no_path(cost) for cost in costs.tolist()]
+                for at in np.flatnonzero(~np.isfinite(costs)).tolist():
+                    failed[part.indices[at]] = int(reached[at])
+            for at in part.unseen:
+                found[at] = self.writer.copy_unknown(found[at], self.encoder.named(given[part.indices[at]]))
+            if len(found) == len(items):
+                return found, failed
+            _place(paths, part.indices, found)
+        return paths, failed
 
     def _lists(
-        self, inputs: Iterable[Input], wanted: Wanted, distinct: bool, keep: int | None = None
+        self, inputs: Iterable[Input], options: NBestOptions, distinct: bool, n: int
     ) -> list[list[Path]]:
+        """Return each input's n best paths, among those that `options` asks the backend for."""
+        if options.needs_whole_lattice:
+            self.require("lattices")
         given, items = self._check(inputs, "nbest")
         lists: list[Any] = [None] * len(items)
         costs, cause = np.empty(len(items)), NEGATIVE_CYCLE
-        for part in self._sub_batches(given, items, "nbest"):
-            own = wanted._replace(spelling=self.writer.spelling(part.steps.raw.outside) if distinct else None)
-            totals, firsts, counts, paths = self._listed(part, items, own)
-            costs[part.where] = totals.costs
-            if wanted.n_if_cyclic:
-                counts = self._cut(part, counts, wanted)
-            for index, first, last in zip(
-                part.indices, firsts.tolist(), (firsts + counts).tolist(), strict=True
-            ):
-                lists[index] = paths[first:last]
-            for index in (part.indices[at] for at in part.unseen):
-                lists[index] = [self.writer.copy_unknown(path, given[index]) for path in lists[index]]
-        for index in range(len(lists)) if wanted.summed else ():
-            lists[index] = sorted(lists[index], key=lambda path: path.cost)[:keep]
+        for part, batch in self._batches(Request("nbest", self._cascade, options), given, items):
+            own = options._replace(spelling=self.writer.spelling(batch.sets.outside) if distinct else None)
+            (costs[part.where], _), found = self._path_lists(part, batch, own)
+            for at in part.unseen:
+                tokens = self.encoder.named(given[part.indices[at]])
+                found[at] = [self.writer.copy_unknown(path, tokens) for path in found[at]]
+            _place(lists, part.indices, found)
+        for index in range(len(lists)) if options.summed else ():
+            lists[index] = sorted(lists[index], key=lambda path: path.cost)[:n]
             if lists[index] and lists[index][0].cost == -np.inf:
                 costs[index], cause = -np.inf, DIVERGENT_CYCLE
-        if self.allow_partial and len(failed := np.flatnonzero(costs == np.inf).tolist()):
-            found = despite_cycles(
-                self._unfinished._lists, [given[i] for i in failed], wanted, distinct, keep
-            )
-            for index, own_paths in zip(failed, found, strict=True):
-                lists[index] = [replace(path, partial=True) for path in own_paths if path.output is not None]
+        if self.allow_partial and (failed := np.flatnonzero(costs == np.inf).tolist()):
+            found = despite_cycles(self._all_final._lists, [given[i] for i in failed], options, distinct, n)
+            for index, paths in zip(failed, found, strict=True):
+                lists[index] = [replace(path, partial=True) for path in paths if path.output is not None]
         for index in np.flatnonzero(costs == -np.inf).tolist():
-            lists[index] = [Path(-np.inf, None, [], [], cause)]
+            lists[index] = [no_path(-np.inf, cause)]
         _raise_for_cycles(costs, cause, lists)
         return lists
 
-    def _explain(self, given: list[Input], reached: dict[int, int]) -> dict[int, str]:
-        """Return why some inputs have no path, given how many steps of each some path reads."""
-        reasons = {i: self.explainer.no_path(given[i], steps) for i, steps in reached.items()}
-        strings = [
-            i for i in reasons if self.backend.pruning and isinstance(self.encoder.check_one(given[i]), list)
-        ]
-        hints = dict.fromkeys(reasons, self.pruning_hint(certain=False) if reasons else "")
-        if strings:  # which are cheap to search again
-            for i, path in zip(
-                strings, despite_cycles(self._unpruned.viterbi, [given[i] for i in strings]), strict=True
-            ):
-                hints[i] = "" if path.cost == np.inf else self.pruning_hint(certain=True)
-        if not self.then or not reasons:
-            return {i: reason + hints[i] for i, reason in reasons.items()}
-        number = len(self.then) + 1
-        last = f"no path: machine {number} of the cascade accepts nothing that machine {number - 1} writes"
-        for i, path in zip(
-            reasons, despite_cycles(self._without_last.viterbi, [given[i] for i in reasons]), strict=True
-        ):
-            earlier = f"{path.reason}{' (in machine 1 of the cascade)' if number == 2 else ''}"
-            reasons[i] = earlier if path.cost == np.inf else last + hints[i]
-        return reasons
+    def _path_lists(
+        self, part: SubBatch, batch: Batch, options: NBestOptions
+    ) -> tuple[Totals, list[list[Path]]]:
+        """Return the best cost of each input of a batch, and its list of paths."""
+        merged = batch.sets if self._composes(part) else part.steps.best
+        lists = self.backend.path_lists(self._cascade, batch, merged, options)
+        costs, firsts, counts = lists.path_costs, lists.firsts, lists.counts
+        if not batch.sets.plain:
+            costs[ranges(firsts, firsts + counts)] += self._shift(batch).repeat(counts)
+        if options.n_if_cyclic:
+            counts = self._trimmed(batch, counts, options)
+        arrays = PathArrays(self.writer, *lists[5:], batch.sets.outside, part.timed)
+        paths = self.writer.from_arrays(costs, arrays)
+        spans = zip(firsts.tolist(), (firsts + counts).tolist(), strict=True)
+        return Totals(lists.costs, lists.reached), [paths[first:last] for first, last in spans]
 
-    def _variant(self, fst: Fst, **changes: Any) -> "Decoder":
-        settings: dict[str, Any] = {**self.settings, "allow_partial": False, "boost": None, **changes}
-        return Decoder(fst, **settings)
+    def _trimmed(self, batch: Batch, counts: Array, options: NBestOptions) -> Array:
+        """Trim each list of all outputs to its limit, and warn.
+
+        The backend was asked for one more than each limit, so a full list means that some were left out. An
+        input without a cycle may happen to fill the lower limit exactly, so such a list is asked for again.
+        """
+        counts = counts.copy()
+        for at in np.flatnonzero((counts == options.n) | (counts == options.n_if_cyclic)).tolist():
+            if counts[at] < options.n:
+                longer = options._replace(n=int(counts[at]) + 1, n_if_cyclic=0)
+                again = self.backend.path_lists(self._cascade, batch.take(np.array([at])), batch.sets, longer)
+                if again.counts[0] == counts[at]:
+                    continue
+            counts[at] -= 1
+            limit = f"{counts[at]:,}"
+            log.warning(f"an input has more than {limit} outputs, perhaps endless ones; the best are listed")
+        return counts
+
+    def _total_costs(self, inputs: Iterable[Input], algorithm: str) -> Array:
+        given, items = self._check(inputs, algorithm)
+        costs = self._for_totals(items)._totals(given, items, algorithm).costs
+        _raise_for_cycles(costs, DIVERGENT_CYCLE, costs)
+        return costs
+
+    def _totals(self, given: list[Input], items: list[Any], algorithm: str) -> Totals:
+        totals = Totals.blank(len(items))
+        for part, batch in self._batches(Request(algorithm, self._cascade), given, items):
+            if self._composes(part):
+                costs, reached = self.backend.cascade_totals(self._cascade, batch, None)
+            elif algorithm == "forward":
+                costs, reached = self.backend.forward(batch)
+            else:
+                costs, reached = self.backend.backward(batch), np.zeros(len(batch), int)
+            totals.costs[part.where], totals.reached[part.where] = costs + self._shift(batch), reached
+        return totals
+
+    def _shift(self, batch: Batch) -> Array:
+        """Return what every path of each input pays beyond what the backend adds up."""
+        if batch.sets.plain:
+            return np.zeros(len(batch))
+        return batch.input_sums(batch.sets.shift) + self._input_side.stop_cost
+
+    def _blank_sums(self, of_arcs: bool) -> CountSums:
+        fst = self.backend.fst
+        return CountSums(np.zeros(fst.num_arcs), np.zeros(fst.num_states), np.zeros(0), of_arcs)
+
+    def _count(
+        self, given: list[Input], items: list[Any], sums: CountSums
+    ) -> Iterator[tuple[SubBatch, Array, Array]]:
+        """Add to `sums`, and yield each batch with its inputs' totals and the counts of its raw entries."""
+        for part, batch in self._batches(Request("counts", self._cascade), given, items):
+            sums.entries = np.zeros(len(batch.sets.cost))
+            if self._composes(part):
+                costs = self.backend.cascade_totals(self._cascade, batch, sums).costs
+                yield part, costs + self._shift(batch), sums.entries
+            else:
+                costs = self.backend.counts(batch, sums)
+                yield part, costs + self._shift(batch), part.steps.raw_counts(sums.entries)
+
+    def _table(self, one: Input, kind: str) -> Array:
+        self._refuse_cascade("a table")
+        ((part, batch),) = self._batches(Request("tables", self._cascade), *self._check([one], "tables"))
+        sets, rows, states = batch.sets, batch.rows, self.backend.fst.num_states
+        if part.steps.lattices:
+            raise FstError("a table has a row for each position, and a lattice has no positions")
+        if (len(rows) + 1) * states > MAX_TABLE_CELLS:
+            cause = f"a table of {len(rows) + 1} x {states} costs is past the limit of {MAX_TABLE_CELLS}"
+            raise FstError(cause)
+        table = np.array([column.dense(states) for column in self.backend.columns(sets, rows, kind)])
+        shift = np.concatenate([[0.0], sets.shift[rows].cumsum()])
+        shift = shift if kind == "forward" else shift[-1] - shift + self._input_side.stop_cost
+        return (table + shift[:, None])[:, : self.fst.num_states]
+
+    def _reasons(self, given: list[Input], reached: dict[int, int]) -> dict[int, str]:
+        """Return why some inputs have no path, given how many steps of each some path reads.
+
+        To tell whether pruning or a later machine is the cause, they are decoded again without it.
+        """
+        hints = dict.fromkeys(reached, self.explainer.pruning_hint(certain=False))
+        # Only strings are cheap enough to search without a beam.
+        pruned = reached if self.backend.pruning else {}
+        strings = [i for i in pruned if isinstance(self.encoder.check_one(given[i]), list)]
+        if strings:
+            paths = despite_cycles(self._unpruned.viterbi, [given[i] for i in strings], reasons=False)
+            for i, path in zip(strings, paths, strict=True):
+                hints[i] = "" if path.cost == np.inf else self.explainer.pruning_hint(certain=True)
+        if not self.then or not reached:
+            return {i: self.explainer.no_path(given[i], steps) + hints[i] for i, steps in reached.items()}
+        number = len(self.then) + 1
+        in_last = f"no path: machine {number} of the cascade accepts nothing that machine {number - 1} writes"
+        place = " (in machine 1 of the cascade)" if number == 2 else ""
+        earlier = zip(reached, self._without_last.reasons([given[i] for i in reached]), strict=True)
+        return {i: in_last + hints[i] if reason is None else reason + place for i, reason in earlier}
 
     def _for_totals(self, items: list[Any]) -> "Decoder":
-        """Many frames are worth a look for a smaller machine that has the same totals."""
+        """Return this decoder or, for many frames, one with duplicate states merged. Totals are equal."""
         is_plain = not (self._cascade.needs or self.backend.pruning or self.settings["boost"])
-        if not (
-            is_plain and items and isinstance(items[0], Emissions) and 0 < self.fst.num_arcs <= _MERGED_ARCS
-        ):
-            return self
-        return (self._merged if sum(map(len, items)) >= _WORTH_MERGING else None) or self
+        if is_plain and items and isinstance(items[0], Emissions) and 0 < self.fst.num_arcs <= _MERGING_ARCS:
+            return (self._merged if sum(map(len, items)) >= _MERGING_FRAMES else None) or self
+        return self
+
+    def _variant(self, fst: Fst, **changes: Any) -> "Decoder":
+        settings: dict[str, Any] = self.settings | {"allow_partial": False, "boost": None, "explain": False}
+        return Decoder(fst, **settings | changes)
 
     @cached_property
     def _merged(self) -> "Decoder | None":
-        smaller = without_twins(self.fst)
-        return self._variant(smaller) if 4 * smaller.num_arcs < 3 * self.fst.num_arcs else None
+        """The decoder with duplicate states merged, if that removes over a quarter of the arcs."""
+        smaller = merge_duplicate_states(self.fst)
+        if 4 * smaller.num_arcs >= 3 * self.fst.num_arcs:
+            return None
+        return self._variant(smaller, explain=self.settings["explain"])
 
     @cached_property
     def _unpruned(self) -> "Decoder":
-        return self._variant(self.fst, beam=np.inf, max_active=None)
+        return self._variant(self.fst, beam=np.inf, max_active=None, boost=self.settings["boost"])
 
     @cached_property
     def _without_last(self) -> "Decoder":
         return self._variant(self.fst, then=self.then[:-1])
 
     @cached_property
-    def _unfinished(self) -> "Decoder":
+    def _all_final(self) -> "Decoder":
+        """The decoder for partial paths: every state of its machines is final."""
         first, *rest = (each.with_all_final() for each in self._cascade.machines)
         return self._variant(first, then=rest)
 
 
+def _place(results: list[Any], indices: Sequence[int], found: list[Any]) -> None:
+    for index, result in zip(indices, found, strict=True):
+        results[index] = result
+
+
+def _nbest_options(n: int, summed: bool) -> NBestOptions:
+    if not isinstance(n, int | np.integer) or not 1 <= n <= MAX_NBEST:
+        raise FstError(f"n is {n!r}, but n-best lists hold from 1 to {MAX_NBEST} paths")
+    return NBestOptions(4 * int(n) + 32, summed=True) if summed else NBestOptions(int(n))
+
+
+def _lattice_beam(beam: float | None) -> float:
+    if beam is not None and not (isinstance(beam, int | float | np.number) and beam >= 0):
+        raise FstError(f"beam={beam!r} is not a cost of 0 or more")
+    return np.inf if beam is None else float(beam)
+
+
 def _factors(fst: Fst) -> list[Fst]:
-    """A later model of two factors is two machines of the cascade."""
+    """Return a later model as machines of the cascade: its channel, if it has one, and then itself."""
     if fst.channel is None:
         return [fst]
     return [fst.channel.with_text(fst.text), replace(fst, channel=None, text=replace(fst.text, unknown=None))]

@@ -7,19 +7,21 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fstcore.arrays import Array, frozen, starts_of
-from fstcore.backend.graphs import Item, as_graph
+from fstcore.arrays import Array, frozen, stable_order, starts_of
 from fstcore.backend.registry import available_backend
+from fstcore.backend.supervision import Supervision, SupervisionGraph
 from fstcore.decoding.decoder import Decoder
-from fstcore.decoding.emissions import Emissions
 from fstcore.decoding.paths import DIVERGENT_CYCLE
 from fstcore.errors import CycleError, FstError
 from fstcore.fst import Fst
+from fstcore.indexes.epsilons import Epsilons
+from fstcore.inputs.emissions import Emissions
 
-# A shared graph of more arcs is swept with the inputs in lanes.
-_LARGE = 2_000
+# A larger graph that all the items share goes to a `Decoder`, which puts the items in vector lanes.
+_MOST_SUPERVISION_ARCS = 2_000
 
 _decoders: WeakKeyDictionary[Fst, dict[Any, Decoder]] = WeakKeyDictionary()
+_graphs: WeakKeyDictionary[Fst, SupervisionGraph | None] = WeakKeyDictionary()
 _backend = cache(available_backend)
 
 
@@ -29,8 +31,8 @@ class Losses(NamedTuple):
     counts: Callable[[Array], Array]  # from a weight for each item, to the weighted counts of the arcs
 
 
-class Engine(NamedTuple):
-    """Where the work is done. `gradients` says whether more than the costs is wanted."""
+class LossComputer(NamedTuple):
+    """A backend with its threads and device. `gradients` says whether more than the costs is wanted."""
 
     backend: str
     threads: int
@@ -38,20 +40,22 @@ class Engine(NamedTuple):
     gradients: bool
 
     def losses(self, graphs: Fst | Sequence[Fst], frames: list[Any], costs: Array | None) -> Losses:
-        """`frames` are log-probabilities. `costs` are of the one graph's arcs, or of each graph's in turn."""
+        """Return losses and gradients for log-probabilities. `costs` replace the arc costs of each graph."""
         if not isinstance(graphs, Fst):
             cuts = starts_of([fst.num_arcs for fst in graphs])[1:-1]
             own = [None] * len(graphs) if costs is None else np.split(costs, cuts)
-            totals, posteriors, counts = self._apart(graphs, frames, own)
+            totals, posteriors, counts = self._as_supervisions(graphs, frames, own)
             sizes = list(map(len, counts))
             return Losses(totals, posteriors, lambda weights: np.concatenate(counts) * weights.repeat(sizes))
         is_precise = costs is not None and costs.dtype == np.float64
-        if not is_precise and (self.device is not None or graphs.num_arcs > _LARGE or not as_graph(graphs)):
-            return self._together(graphs, frames, costs, range(len(frames)))
-        totals, posteriors, counts = self._apart([graphs] * len(frames), frames, [costs] * len(frames))
+        is_large = graphs.num_arcs > _MOST_SUPERVISION_ARCS
+        if not is_precise and (self.device is not None or is_large or not as_graph(graphs)):
+            return self._by_decoder(graphs, frames, costs, range(len(frames)))
+        size = len(frames)
+        totals, posteriors, counts = self._as_supervisions([graphs] * size, frames, [costs] * size)
         return Losses(totals, posteriors, lambda weights: weights @ np.array(counts))
 
-    def _apart(
+    def _as_supervisions(
         self, graphs: Sequence[Fst], frames: list[Any], costs: Sequence[Array | None]
     ) -> tuple[Array, list[Any], list[Array]]:
         totals, posteriors = np.full(len(graphs), np.nan), list[Any]([None] * len(graphs))
@@ -62,21 +66,21 @@ class Engine(NamedTuple):
                 rows = max(len(frames[i]), 1) if self.gradients else 0
                 posteriors[i] = np.zeros((rows, frames[i].shape[1]))
                 own = frozen(fst.cost if given is None else given, np.float64)
-                items[i] = Item(graph, own, frozen(frames[i], np.float64), posteriors[i], counts[i])
+                items[i] = Supervision(graph, own, frozen(frames[i], np.float64), posteriors[i], counts[i])
         found = _backend(self.backend).graph_totals(list(items.values()), self.threads) if items else None
         if found is not None:
             totals[list(items)] = found
         for i in np.flatnonzero(np.isnan(totals)).tolist():
             given = costs[i]
             alone = self._replace(gradients=self.gradients or given is not None)
-            (totals[i],), (posteriors[i],), count = alone._together(graphs[i], frames, given, [i])
+            (totals[i],), (posteriors[i],), count = alone._by_decoder(graphs[i], frames, given, [i])
             if given is not None:  # a machine holds float32, so add what rounding took, to first order
                 counts[i] = count(np.ones(1))
                 used = counts[i] > 0
                 totals[i] += counts[i][used] @ (given[used] - given[used].astype(np.float32))
         return totals, posteriors, counts
 
-    def _together(self, fst: Fst, frames: list[Any], costs: Array | None, chosen: Sequence[int]) -> Losses:
+    def _by_decoder(self, fst: Fst, frames: list[Any], costs: Array | None, chosen: Sequence[int]) -> Losses:
         decoder, inputs = self._decoder(fst, costs), []
         for i in chosen:
             try:
@@ -90,7 +94,7 @@ class Engine(NamedTuple):
             raise CycleError(DIVERGENT_CYCLE, [chosen[i] for i in cyclic], summed.costs)
 
         def counts(weights: Array) -> Array:
-            """The counts are of all the items, so those with other weights than the commonest run again."""
+            """Scale the summed counts by the commonest weight, and correct that for the other items."""
             values, times = np.unique(weights, return_counts=True)
             usual = values[times.argmax()]
             total = usual * summed.arcs
@@ -102,7 +106,7 @@ class Engine(NamedTuple):
         return Losses(summed.costs, posteriors, counts)
 
     def _decoder(self, fst: Fst, costs: Array | None) -> Decoder:
-        """A graph's decoder is kept for as long as the graph is. It holds a copy, which lets the graph go."""
+        """Return the graph's decoder. The cached one holds a copy, so it does not keep the graph alive."""
         options: dict[str, Any] = {} if self.device is None else {"device": self.device}
         if fst.speech.beam is not None and _backend(self.backend).can_prune({}):
             options["beam"] = np.inf
@@ -121,3 +125,24 @@ def _check_frames(frames: Array, item: int) -> None:
             f"item {item}: frame {frame}, column {column} is {frames[frame, column]}; "
             "a log-probability is never NaN or +inf"
         )
+
+
+def as_graph(fst: Fst) -> SupervisionGraph | None:
+    """Return a machine as a supervision's graph, or None if it needs a `Decoder`, as a cycle does."""
+    if fst not in _graphs:
+        _graphs[fst] = None if fst.special or fst.channel is not None or not fst.num_states else _graph(fst)
+    return _graphs[fst]
+
+
+def _graph(fst: Fst) -> SupervisionGraph | None:
+    number = np.arange(fst.num_states)
+    if fst.num_epsilons:
+        epsilons = Epsilons(fst.with_costs(np.zeros(fst.num_arcs)))  # an arc of cost inf may be given another
+        if epsilons.num_cycles:
+            return None
+        number = stable_order(stable_order(epsilons.rank))
+    target, final_cost_of = number[fst.target], np.empty(fst.num_states)
+    final_cost_of[number], order = fst.final_cost_of, stable_order(target)
+    starts = starts_of(np.bincount(target, minlength=fst.num_states))
+    arcs = frozen(number[fst.source[order]], np.uint32), frozen(fst.ilabel[order] - 1), frozen(order)
+    return SupervisionGraph(frozen(starts, np.uint64), *arcs, int(number[fst.start]), frozen(final_cost_of))

@@ -1,6 +1,5 @@
 """What a decoder returns."""
 
-from collections import deque
 from dataclasses import dataclass, field
 from itertools import repeat
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
@@ -22,7 +21,7 @@ class PathSource(Protocol):
 
 
 class _Deferring:
-    """Most callers read only a cost and an output, so a path makes its lists when they are first read."""
+    """A base that lets a path make its lists when they are first read. Most callers never read them."""
 
     __slots__ = ("_number", "_source")
 
@@ -49,28 +48,26 @@ class Path(_Deferring):
 
 
 def _restore(path: Path, state: list[Any]) -> None:
-    """A pickle of an earlier release lacks the later fields."""
+    """Unpickle a path. One from an earlier release lacks the later fields, which get their defaults."""
     Path.__init__(path, *state)
 
 
 Path.__setstate__ = _restore  # type: ignore[attr-defined]
 
 
+class _UnfrozenPath(Path):
+    """A path whose fields can be assigned, which is five times as fast as a frozen class's constructor."""
+
+    __slots__ = ()
+    __setattr__, __delattr__ = object.__setattr__, object.__delattr__
+
+
 def deferred_paths(costs: list[float], outputs: list[str], source: PathSource, partial: bool) -> list[Path]:
-    """Fill each field of all the paths in one call, which is far faster than a call for each path."""
-    paths = list(map(object.__new__, repeat(Path, len(costs))))
-    columns: tuple[Any, ...] = (
-        costs,
-        outputs,
-        repeat(None),
-        repeat(partial),
-        repeat(source),
-        range(len(costs)),
-    )
-    for name, values in zip(
-        ("cost", "output", "reason", "partial", "_source", "_number"), columns, strict=True
-    ):
-        deque(map(getattr(Path, name).__set__, paths, values), maxlen=0)
+    """Return paths that get their lists from `source` when those are first read."""
+    paths: list[Any] = list(map(object.__new__, repeat(_UnfrozenPath, len(costs))))
+    for number, path in enumerate(paths):
+        path.cost, path.output, path.reason, path.partial = costs[number], outputs[number], None, partial
+        path._source, path._number, path.__class__ = source, number, Path
     return paths
 
 

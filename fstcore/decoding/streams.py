@@ -5,13 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fstcore.arrays import reduce_runs
-from fstcore.decoding.emissions import Emissions
-from fstcore.decoding.encoding import Input
-from fstcore.decoding.lattices import InputLattice
-from fstcore.decoding.paths import NEGATIVE_CYCLE
+from fstcore.decoding.paths import NEGATIVE_CYCLE, no_path
 from fstcore.decoding.results import Path
 from fstcore.errors import CycleError, FstError
+from fstcore.inputs.encoding import Input, Tokens
+from fstcore.inputs.lattices import InputLattice
 
 if TYPE_CHECKING:
     from fstcore.decoding.decoder import Decoder
@@ -22,20 +20,30 @@ class Stream:
 
     def __init__(self, decoder: "Decoder") -> None:
         self._decoder, self._search, self._lock = decoder, decoder.backend.stream(), threading.Lock()
-        self._steps, self._timed, self._finished = 0, False, False
+        self._steps, self._timed, self._finished, self._interrupted = 0, False, False, False
+        self._tokens: Tokens | None = Tokens([], [])  # None once anything but tokens has been fed
 
     def feed(self, frames: Input) -> None:
-        """Read the next frames, as `Emissions`, or the next tokens."""
+        """Read the next frames, as `Emissions` of frames x labels, or the next tokens."""
         encoder = self._decoder.encoder
         item = encoder.check_one(frames, whole=False)
         if isinstance(item, InputLattice):
             raise FstError("a stream reads frames or tokens, and no lattice")
+        (part,) = encoder.sub_batches([item], len(item) + 1)
         with self._lock:
-            if self._finished:
-                raise FstError("this stream is finished; start another with decoder.stream()")
-            (part,) = encoder.sub_batches([item], len(item) + 1)
+            if self._finished or self._interrupted:
+                cause = "is finished" if self._finished else "was interrupted"
+                raise FstError(f"this stream {cause}; start another with decoder.stream()")
+            self._interrupted = True  # until the whole chunk has been read
             self._search.feed(part.steps.best, part.rows)
-            self._steps, self._timed = self._steps + len(item), self._timed or isinstance(item, Emissions)
+            if not isinstance(item, list):
+                self._tokens = None
+            elif self._tokens is not None:
+                names, unseen = encoder.named(frames)
+                self._tokens.names.extend(names)
+                self._tokens.unseen.extend(self._steps + step for step in unseen)
+            self._steps, self._timed = self._steps + len(item), self._timed or part.timed
+            self._interrupted = False
 
     def partial(self) -> Path:
         """Return the best path so far, wherever it ends. Later frames may change any of it."""
@@ -46,24 +54,19 @@ class Stream:
         """Return what one call of `viterbi` on all the frames would."""
         with self._lock:
             self._finished, path = True, self._best(final=True)
-            if (
-                path.cost == np.inf
-                and self._decoder.allow_partial
-                and (found := self._best(final=False)).partial
-            ):
-                return found
+            if path.cost == np.inf and self._decoder.allow_partial:
+                return found if (found := self._best(final=False)).partial else path
             return path
 
     def _best(self, final: bool) -> Path:
-        cost, reached, arcs, paid = self._search.best(final)
+        if self._interrupted:
+            raise FstError("this stream was interrupted; start another with decoder.stream()")
+        (cost, reached, arcs, paid), explainer = self._search.best(final), self._decoder.explainer
         if cost == -np.inf:
-            raise CycleError(NEGATIVE_CYCLE, [0], Path(cost, None, [], [], NEGATIVE_CYCLE))
+            raise CycleError(NEGATIVE_CYCLE, [0], no_path(cost))
         if cost == np.inf:
-            reason = self._decoder.explainer.stopped(
-                f"frame {reached + 1}" if reached < self._steps else None
-            )
-            return Path(cost, None, [], [], reason + self._decoder.pruning_hint(certain=False))
-        starts = np.array([0, len(arcs)])
-        return self._decoder.writer.write(
-            starts, arcs, reduce_runs(np.add, paid, starts, 0.0), self._timed, not final
-        )[0]
+            reason = explainer.stopped(reached, self._steps, self._tokens)
+            return no_path(cost, reason + explainer.pruning_hint(certain=False))
+        writer, costs = self._decoder.writer, np.append(0.0, paid).cumsum()[-1:]  # added from the start
+        (path,) = writer.write(np.array([0, len(arcs)]), arcs, costs, self._timed, not final)
+        return path if self._tokens is None else writer.copy_unknown(path, self._tokens)

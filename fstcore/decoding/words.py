@@ -10,10 +10,10 @@ from fstcore.symbols import NO_SYMBOLS
 
 
 def timed_words(fst: Fst, arcs: Array, names: list[str]) -> list[Word]:
-    """A graph may write a word anywhere within it, or near it, so its frames are told from the tokens read.
+    """Return each word with its frames. They come from the tokens read, as an output label can lag or lead.
 
-    A graph of `ctc_graph` records where words begin. In another, the word boundary of its table parts them.
-    Failing that, a word is the run of one label from the frame that writes it.
+    A graph from `ctc_graph` records where words begin. In any other, the word-boundary token separates them.
+    If there is none, a word lasts from the frame that writes it until the input label changes.
     """
     reading = arcs[arcs >= fst.num_epsilons]
     labels = fst.labels[fst.offsets.searchsorted(reading, "right") - 1]
@@ -27,10 +27,8 @@ def timed_words(fst: Fst, arcs: Array, names: list[str]) -> list[Word]:
         begins = np.flatnonzero((source < speech.word_starts) & (source != target))
     elif BOUNDARY in table:
         begins = np.flatnonzero(np.diff((labels == table[BOUNDARY]).cumsum()[frames], prepend=-1))
-    if begins is not None and len(begins) - len(names) in (
-        0,
-        1,
-    ):  # a partial path's last word may be unwritten
+    # A partial path may not have written its last word yet.
+    if begins is not None and len(begins) - len(names) in (0, 1):
         ends = frames[np.append(begins[1:], len(frames)) - 1] + 1 if len(frames) else frames
         return list(map(Word, names, frames[begins].tolist(), ends.tolist()))
 

@@ -4,7 +4,7 @@ import mmap
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Protocol
 
 from fstcore.errors import FormatError, FstError
 from fstcore.formats import arpa, carmel, far, foma, hfst, k2, kaldi, native, openfst
@@ -23,8 +23,17 @@ _SUFFIXES = {".txt": "text", ".att": "text", ".fst": "openfst", ".carmel": "carm
 _ONE_AFTER_ANOTHER = {hfst.MAGIC: hfst.read_hfst, foma.MAGIC: foma.read_foma}
 
 
+class OpenFstObject(Protocol):
+    """A machine of pynini or pywrapfst."""
+
+    def write_to_string(self) -> bytes: ...
+
+
+AnyFst = Fst | OpenFstObject
+
+
 def read(
-    path: FilePath | Any,
+    path: FilePath | AnyFst,
     isymbols: FilePath | Mapping[str, int] | None = None,
     osymbols: FilePath | Mapping[str, int] | None = None,
     acceptor: bool | None = None,
@@ -39,10 +48,14 @@ def read(
 ) -> Fst:
     """Read a machine from a file in any supported format, or from a pynini or pywrapfst object.
 
-    `acceptor`, `weights` ("cost" or "prob") and `dialect` describe AT&T text. `key` picks a machine from an
-    archive. Symbol tables are files or mappings, and take the place of any that the file embeds. The symbols
-    in `epsilon` are read as epsilon, and the arcs that read `failure` as failure arcs. An ARPA model backs
-    off by "failure" arcs or by "epsilon" arcs.
+    Parameters
+    ----------
+    isymbols, osymbols : symbol tables, as files or mappings. They replace any that the file embeds.
+    acceptor, weights, dialect : for AT&T text, whether an arc has one label, "cost" or "prob", and whose.
+    key : the machine to take from an archive.
+    encoding : of text that is neither UTF-8 nor UTF-16.
+    epsilon, failure : symbols to read as epsilon, and the symbol that failure arcs read.
+    backoff : whether an ARPA model backs off by "failure" arcs or by "epsilon" arcs.
     """
     _check_weights(weights)
     check_dialect(dialect, path)
@@ -88,9 +101,8 @@ def _chosen(cursor: openfst.Cursor, read_one: Callable[[openfst.Cursor], Fst], k
         machines.append(read_one(cursor))
     by_key = {str(number): fst for number, fst in enumerate(machines, 1)}
     if key not in by_key and (key is not None or len(machines) > 1):
-        raise FormatError(
-            cursor.path, f"the file holds {len(machines)} machines; choose one with --key, from 1"
-        )
+        cause = f"the file holds {len(machines)} machines; choose one with --key, from 1"
+        raise FormatError(cursor.path, cause)
     return by_key[key or "1"]
 
 
@@ -126,12 +138,7 @@ def _refuse_key(path: FilePath, key: str | None) -> None:
 
 
 def write(
-    fst: Fst | Any,
-    path: FilePath,
-    format: str | None = None,
-    *,
-    weights: str = "cost",
-    acceptor: bool = False,
+    fst: AnyFst, path: FilePath, format: str | None = None, *, weights: str = "cost", acceptor: bool = False
 ) -> None:
     """Write a machine atomically, as "native", "text", "openfst" or "carmel".
 
@@ -179,7 +186,7 @@ def check_writable(path: FilePath, format: str | None, factors: bool) -> str:
     return format
 
 
-def as_fst(machine: Fst | Any) -> Fst:
+def as_fst(machine: AnyFst) -> Fst:
     """Return an Fst as it is, and convert a pynini or pywrapfst object."""
     if isinstance(machine, Fst):
         return machine

@@ -23,9 +23,8 @@ def read_lattices(
     data, name = _binary(path), "standard input" if path is None else path
     if data is None:
         lines = chain.from_iterable(line_batches(path, encoding))
-        yield from (
-            (entry.key, kaldi.lattice_of(entry, name, acoustic_scale)) for entry in kaldi.entries(lines, name)
-        )
+        for entry in kaldi.entries(lines, name):
+            yield entry.key, kaldi.lattice_of(entry, name, acoustic_scale)
     elif acoustic_scale != 1:
         raise FormatError(name, "these lattices have one cost an arc; leave out --acoustic-scale")
     elif data[:4] == openfst.MAGIC:
@@ -41,9 +40,8 @@ def _binary(path: FilePath | None) -> Any:
         packed = file.peek(2).startswith(GZIP_MAGIC)
         head = (gzip.GzipFile(fileobj=file) if packed else file).read(1000)
         if re.match(rb"\S+ \0B", head):
-            raise FormatError(
-                path, "this is a binary Kaldi archive; write it as text, with lattice-copy and ark,t:"
-            )
+            cause = "this is a binary Kaldi archive; write it as text, with lattice-copy and ark,t:"
+            raise FormatError(path, cause)
         if head[:4] not in (*far.MAGICS, openfst.MAGIC):
             return None
         return read_bytes(path) if packed else mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)

@@ -23,7 +23,7 @@ _UNLISTED_UNKNOWN = 100 * math.log(10)  # the cost that KenLM gives <unk> in a m
 
 
 class NGrams(NamedTuple):
-    """Those of one order."""
+    """The n-grams of one order."""
 
     words: Array  # n-grams x order
     cost: Array
@@ -35,7 +35,7 @@ def looks_like_arpa(text: bytes) -> bool:
 
 
 def read_arpa(text: bytes, path: object, symbols: SymbolTable | None, failure: bool) -> Fst:
-    """Words take their labels from `symbols`, if given. Without `failure`, back-off arcs are epsilons."""
+    """Read a model, with any `symbols` as its labels. Without `failure`, back-off arcs are epsilons."""
     words, orders = _Parser(text, path).sections()
     if _END not in words:
         raise FormatError(path, f"the model has no {_END}, so no sentence can end")
@@ -43,9 +43,8 @@ def read_arpa(text: bytes, path: object, symbols: SymbolTable | None, failure: b
     if unknown is None and failure and (symbols is None or _UNKNOWNS[0] in symbols):
         unknown = _UNKNOWNS[0]
         listed, cost, backoff = orders[0]
-        orders[0] = NGrams(
-            np.vstack([listed, [len(words)]]), np.append(cost, _UNLISTED_UNKNOWN), np.append(backoff, 0.0)
-        )
+        with_unknown = np.vstack([listed, [len(words)]])
+        orders[0] = NGrams(with_unknown, np.append(cost, _UNLISTED_UNKNOWN), np.append(backoff, 0.0))
         words = [*words, unknown]
     if symbols is None:
         if EPSILON in words:
@@ -58,13 +57,8 @@ def read_arpa(text: bytes, path: object, symbols: SymbolTable | None, failure: b
         raise FormatError(path, f"the word {quoted(words[labels.argmin()])} is not in the symbol table")
     begin = words.index(_BEGIN) if _BEGIN in words else None
     fst = _Histories(orders, len(words)).acceptor(labels, begin, words.index(_END))
-    return replace(
-        fst,
-        isymbols=symbols,
-        osymbols=symbols,
-        text=TextRules(unknown=unknown),
-        failure=0 if failure else None,
-    )
+    rules = TextRules(unknown=unknown)
+    return replace(fst, isymbols=symbols, osymbols=symbols, text=rules, failure=0 if failure else None)
 
 
 class _Parser:
@@ -132,9 +126,8 @@ class _Parser:
                 weight = backoff = math.nan
             if not (weight < 1e30 and backoff < 1e30):
                 remedy = "; write numbers with a decimal point" if b"," in fields[0] else ""
-                raise self._error(
-                    f"{_shown(line)} does not have log-probabilities around a {order}-gram{remedy}"
-                )
+                cause = f"{_shown(line)} does not have log-probabilities around a {order}-gram{remedy}"
+                raise self._error(cause)
             logs.append(weight)
             logs.append(backoff)
         cost, backoff_cost = (0.0 - math.log(10) * np.array(logs).reshape(-1, 2)).T
@@ -161,11 +154,9 @@ class _Histories:
             distinct = np.unique(np.concatenate(keys))
             prefixes[depth:] = [len(self.keys) + distinct.searchsorted(each) for each in keys]
             listed = prefixes[depth][::-1] - len(self.keys)  # of a repeated n-gram, the first counts
-            suffix, cost = (
-                self._back_off(*np.divmod(distinct, size))
-                if depth
-                else (0 * distinct, np.zeros(len(distinct)))
-            )
+            suffix, cost = 0 * distinct, np.zeros(len(distinct))
+            if depth:
+                suffix, cost = self._back_off(*np.divmod(distinct, size))
             backoff = np.zeros(len(distinct))
             cost[listed] = order.cost[::-1]
             backoff[listed] = order.backoff[::-1] if order is not orders[-1] else 0.0
@@ -183,7 +174,7 @@ class _Histories:
         return suffix, cost + self.cost[suffix]
 
     def acceptor(self, labels: Array, begin: int | None, end: int) -> Fst:
-        """Only a history that some n-gram extends is a state. An arc to another pays its back-off at once."""
+        """Make a state of each history that an n-gram extends. An arc into any other pays its back-off."""
         parent, word = np.divmod(self.keys, self.size)
         is_state, start = np.zeros(len(self.keys), bool), 0 if begin is None else 1 + begin
         is_state[parent[1:]] = is_state[start] = True
@@ -197,10 +188,8 @@ class _Histories:
 
         arcs, finals = 1 + np.flatnonzero(labels[word[1:]]), 1 + np.flatnonzero(word[1:] == end)
         backing = 1 + np.flatnonzero(is_state[1:])
-        target, cost = landing(
-            np.append(arcs, self.suffix[backing]), np.append(self.cost[arcs], self.backoff[backing])
-        )
+        costs = np.append(self.cost[arcs], self.backoff[backing])
+        target, cost = landing(np.append(arcs, self.suffix[backing]), costs)
         source, label = state[np.append(parent[arcs], backing)], np.append(labels[word[arcs]], 0 * backing)
-        return Fst.from_arcs(
-            source, target, label, label, cost, int(state[start]), (state[parent[finals]], self.cost[finals])
-        )
+        final_weights = state[parent[finals]], self.cost[finals]
+        return Fst.from_arcs(source, target, label, label, cost, int(state[start]), final_weights)

@@ -26,9 +26,6 @@ def looks_like_carmel(data: bytes) -> bool:
     return _OPENING.match(data[:65536]) is not None
 
 
-carmel_symbol = in_quotes  # its released name
-
-
 def carmel_cost(token: str) -> float | None:
     """Return the cost of a weight in any of Carmel's notations, or None if the token is not one."""
     match = _WEIGHT.fullmatch(token)
@@ -66,9 +63,8 @@ class _Parser:
         """Take this bracket, or a name if None."""
         if self.token != bracket and (bracket is not None or self.token in ("(", ")", '"', "")):
             found = quoted(self.token) if self.token else "the end of the file"
-            self.fail(
-                f"expected {quoted(bracket) if bracket else 'a name'} in this Carmel file, but found {found}"
-            )
+            expected = quoted(bracket) if bracket else "a name"
+            self.fail(f"expected {expected} in this Carmel file, but found {found}")
         return self.take()
 
     def state(self) -> int:
@@ -94,9 +90,8 @@ class _Parser:
         source_, target_, ilabel, olabel = table[:, :4].T.astype(np.int64)
         isymbols, osymbols = (table.finished() for table in self.tables)
         finals = {self.states[final]: 0.0}
-        return Fst.from_arcs(
-            source_, target_, ilabel, olabel, table[:, 4], 0, finals, isymbols=isymbols, osymbols=osymbols
-        )
+        columns = source_, target_, ilabel, olabel, table[:, 4]
+        return Fst.from_arcs(*columns, 0, finals, isymbols=isymbols, osymbols=osymbols)
 
     def arcs_to_a_state(self, source: int) -> None:
         """Read a state, its one arc or its bracketed arcs, and the closing bracket."""
@@ -173,21 +168,18 @@ def write_carmel(fst: Fst, path: FilePath) -> None:
         raise FormatError(path, "a Carmel file cannot hold a symbol with a line break; use a binary format")
 
     def line(source: object, target: object, reads: str, writes: str, cost: float) -> str:
-        return (
-            f"({source} ({target} {reads} {writes} {'0' if cost == math.inf else f'e^{0.0 - cost:.9g}'}))\n"
-        )
+        weight = "0" if cost == math.inf else f"e^{0.0 - cost:.9g}"
+        return f"({source} ({target} {reads} {writes} {weight}))\n"
 
     with atomic_write(path) as file:
         file.write(b"FINAL\n")
         finals = dict(zip(fst.final_states.tolist(), fst.final_costs.tolist(), strict=True))
         if not finals or not (fst.source == fst.start).any():  # the first source named is the start
-            file.write(
-                line(max(fst.start, 0), "FINAL", "*e*", "*e*", finals.pop(fst.start, math.inf)).encode()
-            )
+            final_cost = finals.pop(fst.start, math.inf)
+            file.write(line(max(fst.start, 0), "FINAL", "*e*", "*e*", final_cost).encode())
         for arcs in arcs_from_start(fst):
             columns = (part[arcs].tolist() for part in (fst.source, fst.target, ilabel, fst.olabel, fst.cost))
             rows = zip(*columns, strict=True)
             file.write("".join(line(s, t, inputs[i], outputs[o], c) for s, t, i, o, c in rows).encode())
-        file.write(
-            "".join(line(state, "FINAL", "*e*", "*e*", cost) for state, cost in finals.items()).encode()
-        )
+        final_lines = (line(state, "FINAL", "*e*", "*e*", cost) for state, cost in finals.items())
+        file.write("".join(final_lines).encode())

@@ -29,15 +29,14 @@ def detect_dialect(data: bytes, path: object) -> Dialect:
     """Tell OpenFst's text from that of the morphology tools. HFST's stands for foma's too."""
     if _is_lt_print(data):
         return Dialect("lttoolbox", True)
-    if b"@" in data and re.search(
-        rb"[ \t]@(0|_EPSILON_SYMBOL_|_IDENTITY_SYMBOL_|_UNKNOWN_SYMBOL_)@\s", data + b"\n"
-    ):
+    hfst_symbol = rb"[ \t]@(0|_EPSILON_SYMBOL_|_IDENTITY_SYMBOL_|_UNKNOWN_SYMBOL_)@\s"
+    if b"@" in data and re.search(hfst_symbol, data + b"\n"):
         return Dialect("hfst", True)
     return Dialect("hfst" if str(path).removesuffix(".gz").lower().endswith(".att") else "openfst", False)
 
 
 def _is_lt_print(data: bytes) -> bool:
-    """lt-print ends every arc with a tab, and gives weights to six places."""
+    """Tell whether lt-print wrote this: it ends every arc with a tab, and gives weights to six places."""
     first = _FIRST_ARC.search(data[:65536])
     if first is None or not first[0].endswith(b"\t") or _NOT_LT_PRINT.search(data):
         return False

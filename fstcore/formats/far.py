@@ -24,9 +24,8 @@ def read_far(data: bytes, path: object, key: str | None) -> Fst:
     if key is None and len(entries) == 1:
         (key,) = entries
     if key is None or key not in entries:
-        problem = (
-            f"the archive holds {len(entries)} machines" if key is None else f"there is no key {quoted(key)}"
-        )
+        several = f"the archive holds {len(entries)} machines"
+        problem = several if key is None else f"there is no key {quoted(key)}"
         names = ", ".join(map(quoted, list(entries)[:20])) + (", ..." if len(entries) > 20 else "")
         raise FormatError(path, f"{problem}; choose one with --key: {names}")
     return entries[key]()
@@ -63,9 +62,8 @@ class FarWriter:
 
     def finish(self) -> None:
         count = struct.pack("<q", len(self._offsets))
-        self._file.write(
-            count + np.array(self._offsets, "<i8").tobytes() + count if self._is_table else packed_string("")
-        )
+        index = count + np.array(self._offsets, "<i8").tobytes() + count
+        self._file.write(index if self._is_table else packed_string(""))
         if self._began_as_table and not self._is_table:
             self._file.seek(0)
             self._file.write(_LIST_MAGIC)
@@ -92,7 +90,7 @@ def _table_entries(cursor: Cursor) -> dict[str, Callable[[], Fst]]:
 
 
 def _list_entries(cursor: Cursor) -> dict[str, Callable[[], Fst]]:
-    """With no index, a machine must be read to find the next. Only its place is kept."""
+    """Return a reader for each machine of an STList. It has no index, so all are read once to find them."""
     entries: dict[str, Callable[[], Fst]] = {}
     while key := cursor.string("a key"):
         entries[key] = partial(read_openfst, Cursor(cursor.data, cursor.path, cursor.at))

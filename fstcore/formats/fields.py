@@ -61,9 +61,8 @@ def split_fields(data: bytes, tabs_only: bool = False) -> Fields:
         while True:
             table, spans = np.zeros(2 * size, np.int32), np.empty((size, 2), np.int64)
             span = (cuts[piece], cuts[piece + 1], int(rows[piece]))
-            found = scan(
-                text, span, tabs_only, powers, table, spans, fields.count, fields.codes, fields.weight
-            )
+            columns = fields.count, fields.codes, fields.weight
+            found = scan(text, span, tabs_only, powers, table, spans, *columns)
             if found >= 0:
                 return [data[first:last].decode() for first, last in spans[:found].tolist()]
             size *= 8
@@ -100,9 +99,8 @@ def _scan(
         if byte == 10:
             line, column, at = line + 1, 0, at + 1
             continue
-        lone_space = (
-            tabs_only and 2 <= column <= 3 and text[at - 1] == 9 and (at + 1 == end or text[at + 1] <= 10)
-        )
+        in_label_column = tabs_only and 2 <= column <= 3
+        lone_space = in_label_column and text[at - 1] == 9 and (at + 1 == end or text[at + 1] <= 10)
         if byte == 9 or (byte == 32 and not lone_space):
             at += 1
             continue

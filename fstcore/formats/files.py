@@ -147,7 +147,7 @@ def atomic_write(path: FilePath) -> Iterator[IO[bytes]]:
 
 
 def _unnamed_file(folder: str) -> IO[bytes] | None:
-    """Where the system has them, a file without a name leaves nothing behind if the process is killed."""
+    """Open a file without a name, if the system can. It leaves nothing behind if the process is killed."""
     try:
         return open(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666), "w+b")
     except (AttributeError, OSError):

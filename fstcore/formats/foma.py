@@ -36,20 +36,15 @@ def read_foma(cursor: Cursor) -> Fst:
     arcs, finals, seen = _read_states(states, path)
     counts = properties.split()[1:3]
     if counts != [str(len(arcs)), str(len(seen))]:
-        raise FormatError(
-            path,
-            f"the foma file is damaged: it has {len(arcs)} arcs and {len(seen)} states, and says "
-            f"{' and '.join(counts)}",
-        )
+        sizes = f"it has {len(arcs)} arcs and {len(seen)} states, and says {' and '.join(counts)}"
+        raise FormatError(path, f"the foma file is damaged: {sizes}")
     source, ilabel, olabel, target = zip(*arcs, strict=True) if arcs else ((),) * 4
     if not (seen >= {0, *target} and {*ilabel, *olabel} <= set(symbols.values())):
-        raise FormatError(
-            path, "the foma file is damaged: an arc names a state or a symbol that is not there"
-        )
+        cause = "the foma file is damaged: an arc names a state or a symbol that is not there"
+        raise FormatError(path, cause)
     try:
-        fst = Fst.from_arcs(
-            source, target, ilabel, olabel, [0.0] * len(arcs), 0, finals, isymbols=symbols, osymbols=symbols
-        )
+        columns = source, target, ilabel, olabel, [0.0] * len(arcs)
+        fst = Fst.from_arcs(*columns, 0, finals, isymbols=symbols, osymbols=symbols)
     except FstError as error:
         raise FormatError(path, f"the foma file is damaged: {error}") from None
     return replace(fst, text=TextRules("chars"), flag_rules="foma")
@@ -58,7 +53,7 @@ def read_foma(cursor: Cursor) -> Fst:
 def _read_states(
     text: str, path: object
 ) -> tuple[list[tuple[int, int, int, int]], dict[int, float], set[int]]:
-    """A line is "state in [out] target final", or for one more arc of that state "in [out] target"."""
+    """Parse lines of "state in [out] target final", or for more arcs of that state "in [out] target"."""
     arcs, finals, seen, state = [], {}, set(), -1
     lines = text.split("\n")
     if lines[-2:] != ["-1 -1 -1 -1 -1", ""]:

@@ -37,16 +37,14 @@ def read_hfst(cursor: Cursor) -> Fst:
     elif kind == "FOMA":
         fst = replace(read_foma(cursor), flag_rules="hfst")
     else:
-        raise FormatError(
-            cursor.path, f"the HFST type {quoted(kind)} is not supported; convert it with hfst-fst2fst -t"
-        )
+        cause = f"the HFST type {quoted(kind)} is not supported; convert it with hfst-fst2fst -t"
+        raise FormatError(cursor.path, cause)
     return fst.with_text(TextRules("chars"))
 
 
 def _read_optimised(cursor: Cursor, weighted: bool) -> Fst:
-    num_inputs, num_symbols, index_size, table_size, _, _, says_weighted = cursor.unpack(
-        "<HHIIIII32x", "the header"
-    )
+    header = cursor.unpack("<HHIIIII32x", "the header")
+    num_inputs, num_symbols, index_size, table_size, _, _, says_weighted = header
     if bool(says_weighted) != weighted or not num_inputs <= num_symbols or not num_symbols:
         cursor.fail("the HFST file is damaged: its header contradicts itself")
     names = []
@@ -57,9 +55,8 @@ def _read_optimised(cursor: Cursor, weighted: bool) -> Fst:
     layout = np.dtype([*_TRANSITION, ("weight", "<f4")] if weighted else _TRANSITION)
     table = cursor.array(layout, table_size, f"{table_size} transitions")
     outputs = SymbolTable(zip(names, range(num_symbols), strict=True))
-    inputs = SymbolTable(
-        (name, label) for name, label in outputs.items() if label < num_inputs or label in outputs.flags
-    )
+    read = ((name, label) for name, label in outputs.items() if label < num_inputs or label in outputs.flags)
+    inputs = SymbolTable(read)
 
     states = np.unique(np.append(table["target"][table["input"] != _NO_SYMBOL], 0)).astype(np.int64)
     indexed, listed = states[states < _IN_TRANSITIONS], states[states >= _IN_TRANSITIONS] - _IN_TRANSITIONS
@@ -78,9 +75,8 @@ def _read_optimised(cursor: Cursor, weighted: bool) -> Fst:
     ends = states.searchsorted(source), states.searchsorted(arcs["target"])
     finals = np.flatnonzero(is_final), stops[is_final]
     try:
-        return Fst.from_arcs(
-            *ends, arcs["input"], arcs["output"], costs, 0, finals, isymbols=inputs, osymbols=outputs
-        )
+        labels = arcs["input"], arcs["output"]
+        return Fst.from_arcs(*ends, *labels, costs, 0, finals, isymbols=inputs, osymbols=outputs)
     except FstError as error:
         cursor.fail(f"the HFST file is damaged: {error}")
 

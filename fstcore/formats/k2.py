@@ -22,11 +22,9 @@ def looks_like_k2(data: bytes) -> bool:
 
 
 def read_k2(data: bytes, path: object, acceptor: bool | None) -> Fst:
-    """The first auxiliary label, or else the first bracketed list of them, is the output."""
-    lines = [
-        (n, line.replace("[", " [ ").replace("]", " ] ").split())
-        for n, line in enumerate(data.decode().split("\n"), 1)
-    ]
+    """Read k2's text. The output is the first auxiliary label, or the first bracketed list of them."""
+    spaced = data.decode().replace("[", " [ ").replace("]", " ] ")
+    lines = [(n, line.split()) for n, line in enumerate(spaced.split("\n"), 1)]
     lines = [(number, fields) for number, fields in lines if fields]
     if not lines:
         return Fst.empty()
@@ -49,9 +47,8 @@ def read_k2(data: bytes, path: object, acceptor: bool | None) -> Fst:
         if not cost > -math.inf:
             raise FormatError(path, f"{quoted(fields[-1])} is not a score", number)
         if (label == -1) != (target == final):
-            raise FormatError(
-                path, "in k2's text the arcs into the final state, and no others, read -1", number
-            )
+            cause = "in k2's text the arcs into the final state, and no others, read -1"
+            raise FormatError(path, cause, number)
         outputs = _outputs(rest, label, path, number)
         if label == -1 and not outputs and source not in finals:
             finals[source] = cost
@@ -69,7 +66,7 @@ def read_k2(data: bytes, path: object, acceptor: bool | None) -> Fst:
 
 
 def _has_scores(arcs: list[list[str]], path: object, acceptor: bool | None) -> bool:
-    """Four columns of whole numbers hold either scores or outputs, and the file does not say which."""
+    """Tell whether a fourth column holds scores or outputs. If all are whole numbers, it may be either."""
     if any(len(fields) > 4 for fields in arcs):
         if acceptor:
             raise FormatError(path, "these arcs have outputs; leave out --acceptor")
@@ -81,9 +78,8 @@ def _has_scores(arcs: list[list[str]], path: object, acceptor: bool | None) -> b
     outputs = all(fields[3] == "-1" for fields in arcs if fields[2] == "-1")
     if any(fields[3] != "0" for fields in arcs):
         taken, flag = ("outputs", "--acceptor") if outputs else ("scores", "--no-acceptor")
-        logging.getLogger("fstcore").warning(
-            f"{path}: the fourth column of this k2 text is read as {taken}; {flag} reads it the other way"
-        )
+        message = f"the fourth column of this k2 text is read as {taken}; {flag} reads it the other way"
+        logging.getLogger("fstcore").warning(f"{path}: {message}")
     return not outputs
 
 

@@ -29,12 +29,9 @@ def looks_like_lattice(data: bytes) -> bool:
     if b"," not in head or b"@0@" in head:
         return False
     weights = _WEIGHT.findall(head)
-    only_weights = (
-        len(weights) >= sum(b"," in line.rpartition(b"\t")[2] for line in head.split(b"\n")[:-1]) - 1
-    )
-    return only_weights and any(
-        ids or not (graph.lstrip(b"-") + acoustic).isdigit() for graph, acoustic, ids in weights
-    )
+    with_commas = sum(b"," in line.rpartition(b"\t")[2] for line in head.split(b"\n")[:-1])
+    is_no_decimal = (ids or not (graph.lstrip(b"-") + acoustic).isdigit() for graph, acoustic, ids in weights)
+    return len(weights) >= with_commas - 1 and any(is_no_decimal)
 
 
 def entries(lines: Iterable[str], path: object) -> Iterator[Entry]:
@@ -65,9 +62,8 @@ def read_lattice(
     lines = data.decode().split("\n")
     first = next((line.split() for line in lines if line.strip()), [])
     if len(first) != 1 or (first[0].isdecimal() and key is None and b"\n\n" not in data):  # it is no archive
-        found = [
-            Entry(None, [(number, line.split()) for number, line in enumerate(lines, 1) if line.strip()])
-        ]
+        rows = [(number, line.split()) for number, line in enumerate(lines, 1) if line.strip()]
+        found = [Entry(None, rows)]
     else:
         found = list(entries(lines, path))
     chosen = [entry for entry in found if key is None or entry.key == key]
@@ -85,7 +81,7 @@ def lattice_of(
     isymbols: SymbolTable | None = None,
     osymbols: SymbolTable | None = None,
 ) -> Fst:
-    """A compact lattice reads and writes its words, and its transition ids are dropped."""
+    """Return an entry as a machine. A compact lattice reads and writes words, without transition ids."""
     if not entry.lines:
         return Fst.empty()
     source, target, inputs, outputs, costs, finals = [], [], [], [], [], {}
@@ -108,9 +104,8 @@ def lattice_of(
     try:
         (ilabel, isymbols), (olabel, osymbols) = _labels(inputs, isymbols), _labels(outputs, osymbols)
         start = int(entry.lines[0][1][0])
-        return Fst.from_arcs(
-            source, target, ilabel, olabel, costs, start, finals, isymbols=isymbols, osymbols=osymbols
-        )
+        columns = source, target, ilabel, olabel, costs
+        return Fst.from_arcs(*columns, start, finals, isymbols=isymbols, osymbols=osymbols)
     except FstError as error:
         raise FormatError(path, str(error), entry.lines[0][0]) from None
 
@@ -124,7 +119,7 @@ def _cost(weight: str, acoustic_scale: float, path: object, number: int) -> floa
 
 
 def _labels(names: list[str], table: SymbolTable | None) -> tuple[list[int], SymbolTable | None]:
-    """Labels are numbers, unless Kaldi's int2sym.pl has put words in their place."""
+    """Return labels and their table. They are numbers, unless Kaldi's int2sym.pl has made them words."""
     if all(map(str.isdecimal, names)):
         return list(map(int, names)), table
     table = table or SymbolTable.from_symbols(name for name in names if name not in EPSILONS)
@@ -137,9 +132,8 @@ def _labels(names: list[str], table: SymbolTable | None) -> tuple[list[int], Sym
 def lattice_text(fst: Fst) -> str:
     """Return a lattice's lines, and the blank one that ends it. Its whole cost stands as the graph cost."""
     order = stable_order(np.where(fst.source == fst.start, 0, fst.source + 1))
-    columns = (
-        column[order].tolist() for column in (fst.source, fst.target, fst.ilabel, fst.olabel, fst.cost)
-    )
+    arrays = fst.source, fst.target, fst.ilabel, fst.olabel, fst.cost
+    columns = (array[order].tolist() for array in arrays)
     arcs = [f"{s}\t{t}\t{i}\t{o}\t{cost:.9g},0\n" for s, t, i, o, cost in zip(*columns, strict=True)]
     finals = zip(fst.final_states.tolist(), fst.final_costs.tolist(), strict=True)
     return "".join([*arcs, *(f"{state}\t{cost:.9g},0\n" for state, cost in finals), "\n"])

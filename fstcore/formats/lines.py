@@ -58,9 +58,8 @@ def line_batches(
                 check_expansion(name, raw.tell(), stream.tell())
             lines = splitter.split(text, last=not data)
             if len(lines[0] if lines else splitter.pending) > MAX_LINE_LENGTH:
-                raise FormatError(
-                    name, f"the line is past the limit of {MAX_LINE_LENGTH} characters", count + 1
-                )
+                cause = f"the line is past the limit of {MAX_LINE_LENGTH} characters"
+                raise FormatError(name, cause, count + 1)
             batch += [line.removeprefix("\ufeff") for line in lines] if "\ufeff" in text else lines
             size, count = size + len(text), count + len(lines)
             if batch and (not data or size >= most_characters or len(batch) >= most_lines or _idle(raw)):
@@ -73,7 +72,7 @@ def line_batches(
 
 
 class _LineSplitter:
-    """Carriage returns end lines only in a text that has no line feed within the longest line."""
+    """Cuts text into lines. A lone carriage return ends one only in a text without line feeds."""
 
     def __init__(self) -> None:
         self.pending = ""
@@ -81,21 +80,18 @@ class _LineSplitter:
 
     def split(self, text: str, last: bool) -> list[str]:
         """Return the lines that this much more text completes."""
-        if self._has_line_feeds is None and (
-            "\n" in text or last or len(self.pending) + len(text) > MAX_LINE_LENGTH
-        ):
+        is_long = len(self.pending) + len(text) > MAX_LINE_LENGTH
+        if self._has_line_feeds is None and ("\n" in text or last or is_long):
             self._has_line_feeds = "\n" in text
         if not last and (self._has_line_feeds is None or (self._has_line_feeds and "\n" not in text)):
             self.pending += text
             return []
         text = self.pending + text
-        end = (
-            len(text) if last else 1 + max(text.rfind("\n"), -1 if self._has_line_feeds else text.rfind("\r"))
-        )
+        last_return = -1 if self._has_line_feeds else text.rfind("\r")
+        end = len(text) if last else 1 + max(text.rfind("\n"), last_return)
         whole, self.pending = text[:end].removesuffix("\x1a"), text[end:]
-        lines = with_line_feeds(
-            whole.lstrip("\r") if self._has_line_feeds else whole, bool(self._has_line_feeds)
-        ).split("\n")
+        whole = whole.lstrip("\r") if self._has_line_feeds else whole
+        lines = with_line_feeds(whole, bool(self._has_line_feeds)).split("\n")
         return lines if lines[-1] else lines[:-1]
 
 

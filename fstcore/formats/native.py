@@ -63,7 +63,7 @@ def write_native(fst: Fst, path: FilePath, notes: dict[str, Any] | None = None) 
         }
 
     def place_sweep_indexes(machine: Fst) -> dict[str, Any]:
-        """A large machine with many arcs a state gets the indexes of a sweep. A checkpoint does not."""
+        """Store the indexes of dense Viterbi, if the machine is large and dense and this is no checkpoint."""
         entries: dict[str, Any] = {}
         columns, states = None, machine.num_states
         if notes:
@@ -71,9 +71,8 @@ def write_native(fst: Fst, path: FilePath, notes: dict[str, Any] | None = None) 
         if machine.num_arcs >= max(_INDEXED_ARCS, 16 * states):
             entries["columns"] = None
             if (columns := find_columns(machine, usable_cores())) is not None:
-                entries["columns"] = {name: place(getattr(columns, name)) for name in TYPES} | {
-                    "shift": columns.shift
-                }
+                entries["columns"] = {name: place(getattr(columns, name)) for name in TYPES}
+                entries["columns"]["shift"] = columns.shift
         swept_arcs = machine.num_arcs if columns is None else len(columns.source)
         if states >= _ORDERED_STATES and 8 * states <= swept_arcs <= sweep_order.MAX_SWEPT_ARCS:
             order = sweep_order.find_sweep_order(machine, columns)
@@ -81,12 +80,11 @@ def write_native(fst: Fst, path: FilePath, notes: dict[str, Any] | None = None) 
         return entries
 
     def place_leaving(machine: Fst) -> dict[str, Any]:
-        """With this, one utterance is decoded without a pass over a speech graph's arcs."""
+        """Store a speech graph's arcs by source, so that one utterance needs no pass over them all."""
         if machine.speech.beam is None or machine.num_arcs < _INDEXED_ARCS:
             return {}
-        return {
-            "leaving": {name: place(each) for name, each in leaving.find_leaving(machine)._asdict().items()}
-        }
+        index = leaving.find_leaving(machine)
+        return {"leaving": {name: place(each) for name, each in index._asdict().items()}}
 
     def describe(machine: Fst) -> dict[str, Any]:
         return {
@@ -123,9 +121,8 @@ def read_native(data: bytes | mmap.mmap, path: object) -> tuple[Fst, dict[str, A
         raise FormatError(path, f"the file is truncated: it ends at byte {len(data)}, inside the header")
     _, version, crc, length = _PREFIX.unpack_from(data)
     if not 1 <= version <= VERSION:
-        raise FormatError(
-            path, f"this is native format {version}, and this fstcore reads up to {VERSION}; upgrade it"
-        )
+        cause = f"this is native format {version}, and this fstcore reads up to {VERSION}; upgrade it"
+        raise FormatError(path, cause)
     body = _PREFIX.size + length
     if body > len(data):
         raise FormatError(path, f"the file is truncated: it ends at byte {len(data)}, inside the header")
@@ -172,20 +169,19 @@ def read_native(data: bytes | mmap.mmap, path: object) -> tuple[Fst, dict[str, A
         if "checksum" in entry:
             vars(fst)["checksum"] = int(entry["checksum"])
         if stored := entry.get("columns"):
-            fst.indexes["columns"] = checked_columns(
-                fst, Columns(**load(stored, TYPES), shift=stored["shift"])
-            )
+            unchecked = Columns(**load(stored, TYPES), shift=stored["shift"])
+            fst.indexes["columns"] = checked_columns(fst, unchecked)
         elif "columns" in entry:
             fst.indexes["columns"] = None
         if stored := entry.get("sweep_order"):  # since version 3
             columns = fst.indexes.get("columns")
+            order = sweep_order.SweepOrder(**load(stored, sweep_order.TYPES))
             fst.indexes[sweep_order.index_name(columns)] = sweep_order.checked_sweep_order(
-                fst, columns, sweep_order.SweepOrder(**load(stored, sweep_order.TYPES))
+                fst, columns, order
             )
         if stored := entry.get("leaving"):
-            fst.indexes["leaving"] = leaving.checked_leaving(
-                fst, leaving.Leaving(**load(stored, leaving.TYPES))
-            )
+            by_source = leaving.Leaving(**load(stored, leaving.TYPES))
+            fst.indexes["leaving"] = leaving.checked_leaving(fst, by_source)
         return fst
 
     try:

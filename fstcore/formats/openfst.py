@@ -33,8 +33,7 @@ class Cursor:
 
     def __init__(self, data: bytes, path: object, at: int = 0) -> None:
         self.data, self.path, self.at = data, path, at
-        #: The last symbol tables that were read, by their bytes. The machines of an archive mostly repeat
-        #: them.
+        #: The last symbol tables that were read, with their bytes. An archive mostly repeats them.
         self.tables: deque[tuple[bytes, SymbolTable]] = deque(maxlen=2)
 
     def fail(self, cause: str) -> NoReturn:
@@ -42,9 +41,9 @@ class Cursor:
 
     def skip(self, size: int, what: str) -> int:
         if not 0 <= size <= len(self.data) - self.at:
+            remaining = len(self.data) - self.at
             self.fail(
-                f"the file is truncated or damaged: {what} would take {size} bytes, "
-                f"and {len(self.data) - self.at} remain"
+                f"the file is truncated or damaged: {what} would take {size} bytes, and {remaining} remain"
             )
         self.at += size
         return self.at - size
@@ -95,21 +94,13 @@ def read_openfst(cursor: Cursor) -> Fst:
         if symbols and (found := unsupported_symbol(s for s in special if (arcs[side] == symbols[s]).any())):
             raise FormatError(cursor.path, found[1])
     states = np.arange(len(finals), dtype=np.int32)
-    ending = np.append(np.flatnonzero(finals[:-1] != np.inf), len(finals) - 1)  # the last keeps their count
+    # The last state is listed even if it is not final, so that the number of states is kept.
+    ending = np.append(np.flatnonzero(finals[:-1] != np.inf), len(finals) - 1)
     try:
         columns = (arcs[name] for name in ("target", "ilabel", "olabel", "cost"))
         target, ilabel, olabel, cost = map(np.ascontiguousarray, columns)
-        return Fst.from_arcs(
-            states.repeat(sizes),
-            target,
-            ilabel,
-            olabel,
-            cost,
-            start,
-            (ending, finals[ending]),
-            isymbols=isymbols,
-            osymbols=osymbols,
-        )
+        fields, weights = (states.repeat(sizes), target, ilabel, olabel, cost), (ending, finals[ending])
+        return Fst.from_arcs(*fields, start, weights, isymbols=isymbols, osymbols=osymbols)
     except FstError as error:
         raise FormatError(cursor.path, f"the machine is not valid: {error}") from None
 
@@ -174,9 +165,8 @@ def _read_const(
 ) -> tuple[Array, Array, Array]:
     counters = [(name, _CONST_COUNTERS[kind]) for name in ("first", "size", "ieps", "oeps")]
     cursor.skip(-cursor.at % 16 if aligned else 0, "padding")
-    states = cursor.array(
-        np.dtype([("final", weight), *counters], align=True), num_states, f"{num_states} states"
-    )
+    state_type = np.dtype([("final", weight), *counters], align=True)
+    states = cursor.array(state_type, num_states, f"{num_states} states")
     cursor.skip(-cursor.at % 16 if aligned else 0, "padding")
     arcs = cursor.array(_arc_type(weight, padded=True), num_arcs, f"{num_arcs} arcs")
     sizes = states["size"].astype(np.int64)
@@ -196,15 +186,14 @@ _packed_tables: deque[tuple[SymbolTable, bytes]] = deque(maxlen=2)
 
 
 def _packed_table(table: SymbolTable) -> bytes:
-    """The lattices of one decoder share their tables, so the last two are kept."""
+    """Return a symbol table's bytes. They are cached, since a decoder's lattices share their tables."""
     for known, data in list(_packed_tables):
         if known is table:
             return data
     sizes = struct.pack("<qq", max(table.values(), default=0) + 1, len(table))
     entries = b"".join(packed_string(symbol) + struct.pack("<q", label) for symbol, label in table.items())
-    _packed_tables.append(
-        (table, data := struct.pack("<i", _SYMBOLS_MAGIC) + packed_string("fstcore") + sizes + entries)
-    )
+    data = struct.pack("<i", _SYMBOLS_MAGIC) + packed_string("fstcore") + sizes + entries
+    _packed_tables.append((table, data))
     return data
 
 
@@ -223,7 +212,7 @@ def openfst_bytes(fst: Fst, arc_kind: str = "standard", symbols: bool = True) ->
         arcs, sizes = order[starts[first] : starts[last]], np.diff(starts[first : last + 1])
         heads = starts_of(3 + 4 * sizes)
         words = np.zeros(heads[-1], "<i4")
-        words[heads[:-1]] = fst.stop_costs[first:last].astype("<f4").view("<i4")
+        words[heads[:-1]] = fst.final_cost_of[first:last].astype("<f4").view("<i4")
         words[heads[:-1] + 1] = sizes
         columns = [ilabel[arcs], fst.olabel[arcs], fst.cost[arcs].view("<i4"), fst.target[arcs]]
         words[ranges(heads[:-1] + 3, heads[1:])] = np.stack(columns, axis=1).ravel()

@@ -27,9 +27,8 @@ def with_epsilons(fst: Fst, symbols: Iterable[str | int], path: object) -> Fst:
             writes &= reads
         if not reads.any() and not writes.any():
             remedy = "; the model has no symbols, so give its number" if fst.isymbols is None else ""
-            logging.getLogger("fstcore").warning(
-                f"{path}: no arc has --epsilon {quoted(str(symbol))}{remedy}"
-            )
+            message = f"{path}: no arc has --epsilon {quoted(str(symbol))}{remedy}"
+            logging.getLogger("fstcore").warning(message)
             continue
         ilabel[reads], olabel[writes], changed = 0, 0, True
     return fst.with_labels(ilabel, olabel) if changed else fst

@@ -15,9 +15,6 @@ def unsupported_symbol(symbols: Iterable[str]) -> tuple[str, str] | None:
     """Return the first symbol that would be decoded wrongly as an ordinary one, with the cause and remedy."""
     for symbol in symbols:
         if symbol.startswith("@") and _EQUALITY_FLAG.fullmatch(symbol):
-            return symbol, (
-                f"{quoted(symbol)} is foma's equality flag, which is not supported; compile it away "
-                "with foma's "
-                '"eliminate flag"'
-            )
+            remedy = 'compile it away with foma\'s "eliminate flag"'
+            return symbol, f"{quoted(symbol)} is foma's equality flag, which is not supported; {remedy}"
     return None

@@ -45,7 +45,7 @@ def read_text(
 
 
 def _with_one_alphabet(fst: Fst) -> Fst:
-    """An identity symbol matches only what stands on neither side, so each table gets the other's symbols."""
+    """Give each table the other's symbols, since an identity arc matches only what is in neither."""
     assert fst.isymbols is not None and fst.osymbols is not None
     inputs, outputs = fst.isymbols.extended(fst.osymbols), fst.osymbols.extended(fst.isymbols)
     return replace(fst, isymbols=inputs, osymbols=outputs)
@@ -53,11 +53,8 @@ def _with_one_alphabet(fst: Fst) -> Fst:
 
 def _rows(column: Array, lines: Array) -> Array:
     """Return column[lines] for increasing lines, as a view if they are consecutive."""
-    return (
-        column[lines[0] : lines[-1] + 1]
-        if len(lines) and lines[-1] - lines[0] < len(lines)
-        else column[lines]
-    )
+    is_one_run = len(lines) and lines[-1] - lines[0] < len(lines)
+    return column[lines[0] : lines[-1] + 1] if is_one_run else column[lines]
 
 
 class _Reader:
@@ -105,9 +102,8 @@ class _Reader:
         ends = (states[~is_arc], final_cost)
         if self.dialect.name == "lttoolbox":  # of two final lines for a state, it keeps the first
             ends = (ends[0][::-1], ends[1][::-1])
-        return Fst.from_arcs(
-            source, target, ilabel, olabel, cost, int(starts[0]), ends, isymbols=isymbols, osymbols=osymbols
-        )
+        columns = source, target, ilabel, olabel, cost
+        return Fst.from_arcs(*columns, int(starts[0]), ends, isymbols=isymbols, osymbols=osymbols)
 
     def _fail(self, line: int, cause: str) -> NoReturn:
         raise FormatError(self.path, cause, int(line) + 1)
@@ -119,9 +115,8 @@ class _Reader:
     def _select(self, key: str | None) -> tuple[Array, Array]:
         """Return the lines to read and the machine of each. Lines of dashes part the machines."""
         fields = self.fields
-        dashes = [
-            -1 - i for i, word in enumerate(fields.words) if word.startswith("--") and not word.strip("-")
-        ]
+        numbered = enumerate(fields.words)
+        dashes = [-1 - i for i, word in numbered if word.startswith("--") and not word.strip("-")]
         parting = (fields.count == 1) & np.isin(fields.codes[0], dashes)
         used = (fields.count > 0) & ~parting
         machine = parting.cumsum() if dashes else np.zeros(len(used), np.int8)
@@ -168,21 +163,17 @@ class _Reader:
             return bool(three.any())
         if acceptor is None and three.any():
             odd, usual = (three, five) if three.sum() <= five.sum() else (five, three)
-            self._refuse(
-                arcs, odd, f"{count[odd][0]} columns here, but {count[usual][0]} on line {arcs[usual][0] + 1}"
-            )
+            cause = f"{count[odd][0]} columns here, but {count[usual][0]} on line {arcs[usual][0] + 1}"
+            self._refuse(arcs, odd, cause)
         if acceptor is None:  # four columns throughout: weights if the last holds numbers, with fractions
             words = [word for _, word in self._words_in(self.fields.codes[3], arcs)]
-            numbers = all(
-                _FRACTION.fullmatch(word) or _INTEGER.fullmatch(word) or word == "nan" for word in words
-            )
+            numbers = all(_FRACTION.fullmatch(w) or _INTEGER.fullmatch(w) or w == "nan" for w in words)
             if osymbols is not None or not numbers or not any(map(_FRACTION.fullmatch, words)):
                 return False
             if not (self.is_att and self.dialect.certain):
                 taken, flag = ("outputs", "--acceptor") if self.is_att else ("weights", "--no-acceptor")
-                log.warning(
-                    f"{self.path}: the fourth column is read as {taken}; {flag} reads it the other way"
-                )
+                remedy = f"{flag} reads it the other way"
+                log.warning(f"{self.path}: the fourth column is read as {taken}; {remedy}")
             return not self.is_att
         if acceptor:
             self._refuse(arcs, five, "5 columns, but an acceptor's arcs have 3 or 4; leave out --acceptor")
@@ -206,10 +197,8 @@ class _Reader:
             line = lines[np.argmin(costs > -np.inf)]
             word = fields.text(column, line)
             if re.fullmatch(r"[-+]?[0-9]*,[0-9]+([eE][-+]?[0-9]+)?", word):
-                self._fail(
-                    line,
-                    f"{quoted(word)} is not a weight; write it with a decimal point, or give --dialect kaldi",
-                )
+                remedy = "write it with a decimal point, or give --dialect kaldi"
+                self._fail(line, f"{quoted(word)} is not a weight; {remedy}")
             kind = "a probability is 0 or more" if self.probabilities else "a cost is a number or Infinity"
             self._fail(line, f"{quoted(word)} is not a weight; {kind}, never NaN or -Infinity")
         return costs
@@ -221,9 +210,8 @@ class _Reader:
         words = {column: self._words_in(self.fields.codes[column], arcs) for column in tables}
         for column in tables:
             if found := unsupported_symbol(word for _, word in words[column]):
-                self._refuse(
-                    arcs, self.fields.codes[column][arcs] == -1 - self.fields.words.index(found[0]), found[1]
-                )
+                code = -1 - self.fields.words.index(found[0])
+                self._refuse(arcs, self.fields.codes[column][arcs] == code, found[1])
         untabled = [word for column in tables if tables[column] is None for _, word in words[column]]
         symbolic = not all(map(_INTEGER.fullmatch, untabled)) or (self.is_att and self.dialect.certain)
         if self.is_att and not symbolic and len(arcs) and None in tables.values():

@@ -21,9 +21,8 @@ def arcs_from_start(fst: Fst) -> Iterator[Array]:
 
 
 def label_names(labels: Array, symbols: SymbolTable | None) -> dict[int, str]:
-    return {
-        label: str(label) if symbols is None else symbols.name(label) for label in np.unique(labels).tolist()
-    }
+    distinct = np.unique(labels).tolist()
+    return {label: str(label) if symbols is None else symbols.name(label) for label in distinct}
 
 
 def portable_symbols(symbols: SymbolTable) -> SymbolTable:
@@ -34,7 +33,7 @@ def portable_symbols(symbols: SymbolTable) -> SymbolTable:
 
 
 def _without_infinities(fst: Fst) -> Fst:
-    """foma ignores weights, so it would take an arc or a final state that a cost of inf rules out."""
+    """Drop the arcs and final weights that cost inf. foma ignores weights, so it would take them."""
     usable = fst.cost < np.inf
     if not (usable & (fst.source == fst.start)).any():
         usable[:] = False
@@ -42,13 +41,11 @@ def _without_infinities(fst: Fst) -> Fst:
             return Fst.empty()
     if usable.all():
         return fst
-    source, target, ilabel, olabel, cost = (
-        column[usable] for column in (fst.source, fst.target, fst.ilabel, fst.olabel, fst.cost)
-    )
+    columns = fst.source, fst.target, fst.ilabel, fst.olabel, fst.cost
+    source, target, ilabel, olabel, cost = (column[usable] for column in columns)
     finals = fst.final_states, fst.final_costs
-    return Fst.from_arcs(
-        source, target, ilabel, olabel, cost, fst.start, finals, isymbols=fst.isymbols, osymbols=fst.osymbols
-    )
+    arcs = source, target, ilabel, olabel, cost
+    return Fst.from_arcs(*arcs, fst.start, finals, isymbols=fst.isymbols, osymbols=fst.osymbols)
 
 
 def write_att(fst: Fst, path: FilePath, weights: str, acceptor: bool) -> None:
@@ -79,14 +76,13 @@ def write_att(fst: Fst, path: FilePath, weights: str, acceptor: bool) -> None:
     finals = fst.final_states
     with atomic_write(path) as file:
         if fst.num_states and not (fst.source == fst.start).any():
-            file.write(f"{number[fst.start]}\t{spell(fst.stop_costs[[fst.start]])[0]}\n".encode())
+            file.write(f"{number[fst.start]}\t{spell(fst.final_cost_of[[fst.start]])[0]}\n".encode())
             finals = finals[finals != fst.start]
         for arcs in arcs_from_start(fst):
             inputs, outputs = ([names[label] for label in labels[arcs].tolist()] for labels, names in sides)
             if acceptor and inputs != outputs:
-                raise FormatError(
-                    path, "the machine's input and output labels differ, so it is not an acceptor"
-                )
+                cause = "the machine's input and output labels differ, so it is not an acceptor"
+                raise FormatError(path, cause)
             middle = inputs if acceptor else list(map("\t".join, zip(inputs, outputs, strict=True)))
             ends = number[fst.source[arcs]].tolist(), number[fst.target[arcs]].tolist()
             spelt = spell(fst.cost[arcs])
@@ -94,13 +90,12 @@ def write_att(fst: Fst, path: FilePath, weights: str, acceptor: bool) -> None:
                 spelt = [f"{weight}.0" if weight.lstrip("-").isdigit() else weight for weight in spelt]
             rows = zip(*ends, middle, spelt, strict=True)
             file.write("".join(f"{s}\t{t}\t{label}\t{weight}\n" for s, t, label, weight in rows).encode())
-        rows_of_finals = zip(number[finals].tolist(), spell(fst.stop_costs[finals]), strict=True)
+        rows_of_finals = zip(number[finals].tolist(), spell(fst.final_cost_of[finals]), strict=True)
         file.write("".join(f"{state}\t{weight}\n" for state, weight in rows_of_finals).encode())
         if "identity symbols" in fst.special and fst.isymbols is not None and not acceptor:
             # The alphabet is what stands on some arc, so the rest of it goes on a state that nothing reaches.
             written = {name for _, names in sides for name in names.values()} | {IDENTITY, UNKNOWN}
             rest = [escape(name, path) for name, label in fst.isymbols.items() if label]
             spare = f"{fst.num_states}\t{fst.num_states}"
-            file.write(
-                "".join(f"{spare}\t{name}\t{name}\t0\n" for name in rest if name not in written).encode()
-            )
+            unused = (name for name in rest if name not in written)
+            file.write("".join(f"{spare}\t{name}\t{name}\t0\n" for name in unused).encode())

@@ -61,8 +61,9 @@ def _from_json(text: str, path: FilePath) -> dict[str, int]:
 def read_lexicon(path: FilePath, tokens: dict[str, int], encoding: str | None = None) -> list[Pronunciation]:
     """Read a word and its tokens from each line. Kaldi's lexiconp.txt has a probability between them."""
     rows = list(_rows(_text(path, encoding)))
+    seconds = (fields[1] if len(fields) > 2 else None for _, fields in rows)
     weighted = all(
-        len(fields) > 2 and fields[1] not in tokens and 0 < parse_weight(fields[1]) <= 1 for _, fields in rows
+        each is not None and each not in tokens and 0 < parse_weight(each) <= 1 for each in seconds
     )
     lexicon = []
     for number, (word, *spelling) in rows:
@@ -80,8 +81,7 @@ def read_boosts(path: FilePath, encoding: str | None = None) -> dict[str, float]
     for number, fields in _rows(_text(path, encoding)):
         if len(fields) != 2 or not math.isfinite(parse_weight(fields[1])):
             remedy = "; write it with a decimal point" if re.fullmatch(r"-?\d+,\d+", fields[-1]) else ""
-            raise FormatError(
-                path, f"{quoted(' '.join(fields))} is not one word and its bonus{remedy}", number
-            )
+            cause = f"{quoted(' '.join(fields))} is not one word and its bonus{remedy}"
+            raise FormatError(path, cause, number)
         bonuses[fields[0]] = parse_weight(fields[1])
     return bonuses

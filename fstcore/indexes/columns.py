@@ -23,7 +23,7 @@ _ONE = np.uint64(1)
 
 
 class Columns(NamedTuple):
-    """Epsilon groups are columns as they are, and come first. The rest are in order of target."""
+    """The distinct groups of a machine. Epsilon groups come first, and the rest are in order of target."""
 
     starts: Array  # of each column's arcs
     target: Array  # of each column
@@ -54,7 +54,7 @@ def find_columns(fst: Fst, threads: int) -> Columns | None:
 
 
 def checked_columns(fst: Fst, columns: Columns) -> Columns:
-    """Establish all that a kernel relies on to stay in bounds, for columns that come from a file."""
+    """Check that columns from a file cannot lead a kernel outside its arrays, and return them."""
     starts, target, source, cost, of_group, weight, shift = columns
     groups, epsilons = fst.groups, int(fst.groups.of_slot[1]) if fst.num_epsilons else 0
     fit = (

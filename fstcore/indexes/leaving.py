@@ -13,7 +13,7 @@ TYPES = {"starts": "<i4", "arcs": "<i4"}
 
 
 class Leaving(NamedTuple):
-    """State q is left by arcs[starts[q]:starts[q + 1]], which stand in order of number, and so of label."""
+    """Arcs by source. State q is left by arcs[starts[q]:starts[q + 1]], in order of label."""
 
     starts: Array
     arcs: Array

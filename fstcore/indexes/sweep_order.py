@@ -89,11 +89,8 @@ def _find(fst: Fst, grouped: _GroupedArcs) -> SweepOrder:
     in_degree = np.bincount(target, sizes[reads], fst.num_states).astype(np.int64)
     falling = in_degree.max(initial=0) - in_degree
     rarest_successor = np.zeros(fst.num_states, np.int64)
-    np.maximum.at(
-        rarest_successor,
-        grouped.source[fst.num_epsilons :],
-        inverse(stable_order(falling))[target].repeat(sizes[reads]),
-    )
+    rarity = inverse(stable_order(falling))[target].repeat(sizes[reads])
+    np.maximum.at(rarest_successor, grouped.source[fst.num_epsilons :], rarity)
     rank = inverse(stable_order(falling, rarest_successor))
 
     # A slot stands where its first target does.

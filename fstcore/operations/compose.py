@@ -7,14 +7,14 @@ import numpy as np
 
 from fstcore.arrays import Array, frozen, owners, ranges, run_starts, split_by_size, stable_order, starts_of
 from fstcore.errors import FstError
-from fstcore.formats import as_fst
+from fstcore.formats import AnyFst, as_fst
 from fstcore.fst import Fst
 from fstcore.limits import MAX_ARCS
 from fstcore.operations.matching import is_table, relabel_to_match
 from fstcore.operations.trim import ArcList, trimmed
 
 
-def compose(first: Fst | Any, second: Fst | Any) -> Fst:
+def compose(first: AnyFst, second: AnyFst) -> Fst:
     """Return the machine that feeds the output of `first` to `second`, without dead states.
 
     Each pair of paths counts once, whatever their epsilons, so totals are right as well as best paths.
@@ -22,9 +22,8 @@ def compose(first: Fst | Any, second: Fst | Any) -> Fst:
     """
     first, second = flattened(as_fst(first)), flattened(as_fst(second))
     if special := (*first.special, *second.special):
-        raise FstError(
-            f"cannot compose machines with {special[0]}; apply them in a row, with --then or then="
-        )
+        cause = f"cannot compose machines with {special[0]}; apply them in a row, with --then or then="
+        raise FstError(cause)
     if not first.num_states or not second.num_states:
         result = Fst.empty()
     else:
@@ -42,9 +41,8 @@ def flattened(model: Fst) -> Fst:
 
 def _check_size(num_arcs: int) -> None:
     if num_arcs > MAX_ARCS:
-        raise FstError(
-            f"the composition has over {MAX_ARCS} arcs; if one side is a table, use it as a channel"
-        )
+        cause = f"the composition has over {MAX_ARCS} arcs; if one side is a table, use it as a channel"
+        raise FstError(cause)
 
 
 def _through_table(table: Fst, middle: Array, model: Fst) -> Fst:
@@ -55,7 +53,7 @@ def _through_table(table: Fst, middle: Array, model: Fst) -> Fst:
     ilabel = model.ilabel
     written = np.isin(ilabel, np.append(middle[table.cost < np.inf], 0))
     arcs = ArcList(model.source, model.target, ilabel, model.olabel, np.where(written, model.cost, np.inf))
-    model = trimmed(arcs, model.start, model.stop_costs + table.final_costs[0])
+    model = trimmed(arcs, model.start, model.final_cost_of + table.final_costs[0])
     slots = model.slots(middle)
     used = (slots >= 0) & (table.cost < np.inf)
     slots, label, extra = slots[used], table.ilabel[used], table.cost[used]
@@ -79,10 +77,8 @@ def _through_table(table: Fst, middle: Array, model: Fst) -> Fst:
         copies[3][starts[first] : starts[last]] += extra[origin[first:last]].repeat(sizes[first:last])
     runs = run_starts(label[origin])
     source, target, olabel, cost = map(frozen, copies)
-    labels, offsets = label[origin[runs[:-1]]], starts[runs]
-    return replace(
-        model, labels=labels, offsets=offsets, source=source, target=target, olabel=olabel, cost=cost
-    )
+    index: dict[str, Any] = {"labels": label[origin[runs[:-1]]], "offsets": starts[runs]}
+    return replace(model, source=source, target=target, olabel=olabel, cost=cost, **index)
 
 
 class _Side:
@@ -111,11 +107,8 @@ class _Side:
         wanted = (other_states[pairs] << 32) | self.label[own]
         first, last = other.keys.searchsorted(wanted), other.keys.searchsorted(wanted, "right")
         _check_size(int((last - first).sum()))
-        return (
-            pairs.repeat(last - first),
-            self.arcs[own].repeat(last - first),
-            other.arcs[ranges(first, last)],
-        )
+        matches = last - first
+        return pairs.repeat(matches), self.arcs[own].repeat(matches), other.arcs[ranges(first, last)]
 
 
 def _product(first: Fst, middle: Array, second: Fst) -> Fst:
@@ -143,28 +136,13 @@ def _product(first: Fst, middle: Array, second: Fst) -> Fst:
         only_left, c = left.epsilons(np.flatnonzero(late == 0), p)
         only_right, d = right.epsilons(np.arange(len(q)), q)
         waiting = p[only_right]
+        after_both = key(first.target[a], second.target[b], False)
+        after_left = key(first.target[c], q[only_left], False)
+        after_right = key(waiting, second.target[d], has_epsilons[waiting])
         moves = [
-            (
-                both,
-                key(first.target[a], second.target[b], False),
-                ilabel[a],
-                second.olabel[b],
-                first.cost[a] + second.cost[b],
-            ),
-            (
-                only_left,
-                key(first.target[c], q[only_left], False),
-                ilabel[c],
-                np.zeros_like(c, np.int32),
-                first.cost[c],
-            ),
-            (
-                only_right,
-                key(waiting, second.target[d], has_epsilons[waiting]),
-                np.zeros_like(d, np.int32),
-                second.olabel[d],
-                second.cost[d],
-            ),
+            (both, after_both, ilabel[a], second.olabel[b], first.cost[a] + second.cost[b]),
+            (only_left, after_left, ilabel[c], np.zeros_like(c, np.int32), first.cost[c]),
+            (only_right, after_right, np.zeros_like(d, np.int32), second.olabel[d], second.cost[d]),
         ]
         pair, targets, *rest = (np.concatenate(column) for column in zip(*moves, strict=True))
         _check_size(num_arcs := num_arcs + len(pair))
@@ -176,5 +154,5 @@ def _product(first: Fst, middle: Array, second: Fst) -> Fst:
         parts.append(ArcList(source, numbers[distinct.searchsorted(targets)], *rest))
         frontier = distinct[numbers >= known]
     keys = np.fromiter(number, np.int64, len(number))
-    stop_costs = first.stop_costs[keys >> 32] + second.stop_costs[(keys & 0xFFFFFFFF) >> 1]
-    return trimmed(ArcList(*map(np.concatenate, zip(*parts, strict=True))), 0, stop_costs)
+    final_cost_of = first.final_cost_of[keys >> 32] + second.final_cost_of[(keys & 0xFFFFFFFF) >> 1]
+    return trimmed(ArcList(*map(np.concatenate, zip(*parts, strict=True))), 0, final_cost_of)

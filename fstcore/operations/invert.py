@@ -1,16 +1,15 @@
 """Inversion."""
 
 from dataclasses import replace
-from typing import Any
 
 from fstcore.errors import FstError
-from fstcore.formats import as_fst
+from fstcore.formats import AnyFst, as_fst
 from fstcore.fst import Fst
 from fstcore.operations.matching import without_channel
 from fstcore.rules import TextRules
 
 
-def invert(fst: Fst | Any) -> Fst:
+def invert(fst: AnyFst) -> Fst:
     """Return the machine with its input and output labels swapped."""
     fst = without_channel(as_fst(fst), "invert")
     if "failure arcs" in fst.special:
@@ -22,10 +21,5 @@ def invert(fst: Fst | Any) -> Fst:
     alphabet = fst.osymbols
     if "identity symbols" in fst.special and fst.osymbols is not None:
         alphabet = fst.osymbols.extended(name for name, label in (fst.isymbols or {}).items() if label)
-    return replace(
-        inverse,
-        isymbols=alphabet,
-        osymbols=fst.isymbols,
-        text=TextRules(fst.text.tokens),
-        flag_rules=fst.flag_rules,
-    )
+    rules = TextRules(fst.text.tokens)
+    return replace(inverse, isymbols=alphabet, osymbols=fst.isymbols, text=rules, flag_rules=fst.flag_rules)

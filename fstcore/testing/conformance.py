@@ -1,6 +1,7 @@
 """What every backend must do. A test skips only for what the backend says that it does not support."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -10,7 +11,8 @@ from numpy.testing import assert_allclose
 
 from fstcore import BackendError, ConfusionNetwork, Decoder, Emissions, Fst, SymbolTable, compose
 from fstcore.backend import ALGORITHMS, Backend
-from fstcore.errors import despite_cycles
+from fstcore.errors import OptionError, despite_cycles
+from fstcore.inputs.encoding import Input
 from fstcore.symbols import IDENTITY
 from fstcore.testing.enumeration import Reading, lattice_paths, output_of, readings
 from fstcore.testing.machines import (
@@ -23,14 +25,8 @@ from fstcore.testing.machines import (
 )
 from fstcore.testing.reference import Steps, all_paths, as_steps, counts_of, solve, total_of
 
-FIGURE_1 = [
-    (0, 1, 1, 1, 0.48),
-    (0, 2, 1, 2, 0.08),
-    (1, 3, 2, 3, 1),
-    (2, 4, 2, 3, 1),
-    (3, 5, 3, 4, 1),
-    (4, 5, 3, 4, 1),
-]
+FIGURE_1 = [(0, 1, 1, 1, 0.48), (0, 2, 1, 2, 0.08), (1, 3, 2, 3, 1), (2, 4, 2, 3, 1)]
+FIGURE_1 += [(3, 5, 3, 4, 1), (4, 5, 3, 4, 1)]
 
 
 def _total(costs: Sequence[float]) -> float:
@@ -45,9 +41,13 @@ class Conformance:
     #: The relative and absolute error allowed in totals and counts.
     tolerance: ClassVar[float] = 1e-9
 
+    def unless_refused(self) -> AbstractContextManager[None]:
+        """Pass over a case that `options` rule out, as a forced sweep does one with negative epsilons."""
+        return suppress(OptionError) if self.options else nullcontext()
+
     def decoder(self, fst: Fst, *needs: str, channel: Fst | None = None) -> Decoder:
         supported = Decoder(from_rows([], {0: 0}), self.backend, **self.options).backend.supports
-        if missing := set(needs) - supported:
+        if missing := {*needs, *(["epsilons"] if fst.num_epsilons else [])} - supported:
             pytest.skip(f"the backend does not support {', '.join(sorted(missing))}")
         return Decoder(fst, self.backend, channel, **self.options)
 
@@ -55,8 +55,14 @@ class Conformance:
         tolerance = max(tolerance, self.tolerance)
         assert_allclose(found, expected, rtol=tolerance, atol=tolerance, equal_nan=False)
 
+    def has_totals(
+        self, decoder: Decoder, inputs: Sequence[Input], totals: Any, tolerance: float = 0.0
+    ) -> None:
+        for name in sorted(decoder.backend.supports & {"forward", "backward"}):
+            self.close(despite_cycles(getattr(decoder, name), inputs), totals, tolerance)
+
     def agrees_with_enumeration(
-        self, decoder: Decoder, inputs: Sequence[Any], steps: Sequence[Steps]
+        self, decoder: Decoder, inputs: Sequence[Input], steps: Sequence[Steps]
     ) -> None:
         fst, supports = decoder.fst, decoder.backend.supports
         walks = [all_paths(fst, each) for each in steps]
@@ -65,9 +71,7 @@ class Conformance:
             paths = decoder.viterbi(inputs)
             self.close([path.cost for path in paths], [each[0].cost if each else np.inf for each in walks])
             assert [tuple(path.arcs) for path in paths] == [each[0].arcs if each else () for each in walks]
-        self.close(decoder.forward(inputs), totals)
-        if "backward" in supports:
-            self.close(decoder.backward(inputs), totals)
+        self.has_totals(decoder, inputs, totals)
         if "counts" in supports:
             counts, expected = decoder.expected_counts(inputs), [counts_of(fst, each) for each in walks]
             self.close(counts.costs, totals)
@@ -85,7 +89,7 @@ class Conformance:
             (path,) = decoder.viterbi([[1, 2, 3]])
             assert path.olabels == [1, 3, 4]
             self.close(np.exp(-path.cost), 0.48, 1e-6)
-        self.close(np.exp(-decoder.forward([[1, 2, 3]])), [0.56], 1e-6)
+        self.has_totals(decoder, [[1, 2, 3]], [-np.log(0.56)], 1e-6)
 
     @pytest.mark.parametrize("whole", [False, True], ids=["real costs", "ties"])
     @pytest.mark.parametrize("epsilons", [0, 5])
@@ -94,8 +98,9 @@ class Conformance:
             rng = np.random.default_rng(seed)
             fst = random_machine(rng, epsilons=epsilons, whole=whole, lowest=-(seed % 2))
             inputs = [*random_strings(rng, 20, 3 if epsilons else 5), [1, LABELS + 1]]
-            decoder = self.decoder(fst, *["epsilons"] * (epsilons > 0))
-            self.agrees_with_enumeration(decoder, inputs, list(map(as_steps, inputs)))
+            with self.unless_refused():
+                decoder = self.decoder(fst)
+                self.agrees_with_enumeration(decoder, inputs, list(map(as_steps, inputs)))
 
     @pytest.mark.parametrize("epsilons", [0, 3])
     def test_emissions_and_confusion_networks(self, epsilons: int) -> None:
@@ -106,11 +111,11 @@ class Conformance:
             for costs in frames:
                 costs[rng.random(costs.shape) < 0.2] = np.inf
             steps = [[dict(enumerate(row.tolist(), 1)) for row in costs] for costs in frames]
-            sparse = [
-                ConfusionNetwork([{k: v for k, v in row.items() if v < np.inf} for row in s]) for s in steps
-            ]
-            decoder = self.decoder(fst, "emissions", *["epsilons"] * (epsilons > 0))
-            self.agrees_with_enumeration(decoder, [*map(Emissions, frames), *sparse], steps * 2)
+            finite = ([{k: v for k, v in row.items() if v < np.inf} for row in own] for own in steps)
+            sparse = list(map(ConfusionNetwork, finite))
+            with self.unless_refused():
+                decoder = self.decoder(fst, "emissions")
+                self.agrees_with_enumeration(decoder, [*map(Emissions, frames), *sparse], steps * 2)
 
     def test_posteriors_are_the_gradient(self) -> None:
         rng = np.random.default_rng(0)
@@ -128,18 +133,17 @@ class Conformance:
             rng = np.random.default_rng(seed)
             fst, table = random_machine(rng, epsilons=epsilons, lowest=-(seed % 2)), random_table(rng)
             inputs = random_strings(rng, 20, 6, labels=4)
-            decoder = self.decoder(fst, "channel", *["epsilons"] * (epsilons > 0), channel=table)
-            self.agrees_with_serial(decoder, Decoder(fst, "serial", table), inputs)
-            self.close(decoder.forward(inputs), Decoder(compose(table, fst), "serial").forward(inputs), 1e-5)
+            with self.unless_refused():
+                decoder = self.decoder(fst, "channel", channel=table)
+                self.agrees_with_serial(decoder, Decoder(fst, "serial", table), inputs)
+                self.has_totals(decoder, inputs, Decoder(compose(table, fst), "serial").forward(inputs), 1e-5)
 
-    def agrees_with_serial(self, decoder: Decoder, serial: Decoder, inputs: Sequence[Any]) -> None:
+    def agrees_with_serial(self, decoder: Decoder, serial: Decoder, inputs: Sequence[Input]) -> None:
         supports = decoder.backend.supports
         if "viterbi" in supports:
             assert decoder.viterbi(inputs) == serial.viterbi(inputs)
         expected = serial.expected_counts(inputs)
-        self.close(decoder.forward(inputs), expected.costs)
-        if "backward" in supports:
-            self.close(decoder.backward(inputs), expected.costs)
+        self.has_totals(decoder, inputs, expected.costs)
         if "counts" in supports:
             counts = decoder.expected_counts(inputs)
             for name in ("costs", "arcs", "finals", *["channel"] * (expected.channel is not None)):
@@ -161,15 +165,13 @@ class Conformance:
         rng = np.random.default_rng(1)
         source, word = rng.integers(600, size=4000), np.minimum(rng.zipf(1.3, 4000), 599)
         word[:599] = np.arange(1, 600)
-        fst = Fst.from_arcs(
-            source, word, word, word, rng.uniform(0, 6, 4000), 0, dict.fromkeys(range(300), 1.0)
-        )
+        finals = dict.fromkeys(range(300), 1.0)
+        fst = Fst.from_arcs(source, word, word, word, rng.uniform(0, 6, 4000), 0, finals)
         table = random_table(rng, inputs=8, arcs=3000, outputs=599)
         fst, channel = (compose(table, fst), None) if composed else (fst, table)
         decoder = self.decoder(fst, *["channel"] * (not composed), channel=channel)
-        self.agrees_with_serial(
-            decoder, Decoder(fst, "serial", channel), random_strings(rng, 20, 5, labels=8)
-        )
+        inputs = random_strings(rng, 20, 5, labels=8)
+        self.agrees_with_serial(decoder, Decoder(fst, "serial", channel), inputs)
 
     def test_epsilon_cycles(self) -> None:
         kinds = set()
@@ -181,8 +183,7 @@ class Conformance:
             decoder, solved = self.decoder(fst, "epsilon cycles"), [solve(fst, as_steps(x)) for x in inputs]
             best, totals, counts = zip(*solved, strict=True)
             self.close([path.cost for path in despite_cycles(decoder.viterbi, inputs)], best)
-            self.close(despite_cycles(decoder.forward, inputs), totals, 1e-7)
-            self.close(despite_cycles(decoder.backward, inputs), totals, 1e-7)
+            self.has_totals(decoder, inputs, totals, 1e-7)
             self.close(despite_cycles(decoder.expected_counts, inputs).arcs, sum(counts), 1e-7)
             kinds |= {(b == -np.inf, t == -np.inf) for b, t in zip(best, totals, strict=True)}
         assert len(kinds) == 3, "the seeds must cover sound, divergent and negative cycles"
@@ -197,9 +198,7 @@ class Conformance:
     def test_a_long_input_neither_underflows_nor_blurs(self) -> None:
         decoder = self.decoder(from_rows([(0, 0, 1, 1, 50.001), (0, 0, 1, 2, 50)], {0: 0}))
         total = -1500 * np.logaddexp(-50.0, -float(np.float32(50.001)))
-        self.close(decoder.forward([[1] * 1500]), [total])
-        if "backward" in decoder.backend.supports:
-            self.close(decoder.backward([[1] * 1500]), [total])
+        self.has_totals(decoder, [[1] * 1500], [total])
         if "viterbi" in decoder.backend.supports:
             (path,) = decoder.viterbi([[1] * 1500])
             assert (path.cost, set(path.olabels)) == (75000, {2})
@@ -214,9 +213,10 @@ class Conformance:
         decoder = self.decoder(from_rows([(0, 1, 1, 1, 0), (1, 2, 2, 2, 0)], {2: 0}))
         inputs = [[1, 1, 2], [1], [1, 2], [2], [1, 9]] * 2
         reasons = decoder.reasons(inputs)
-        for reason, cause in zip(
-            reasons, ["token 2", "final state", None, "token 1", "unknown"], strict=False
-        ):
+        if "forward" in decoder.backend.supports:
+            assert decoder.reasons(inputs, "forward") == reasons
+        causes = ["token 2", "final state", None, "token 1", "unknown"] * 2
+        for reason, cause in zip(reasons, causes, strict=True):
             assert reason is None if cause is None else cause in str(reason)
         if "viterbi" in decoder.backend.supports:
             assert [path.reason for path in decoder.viterbi(inputs)] == reasons
@@ -224,11 +224,13 @@ class Conformance:
     def test_nothing_to_do(self) -> None:
         for fst in Fst.empty(), from_rows([], {0: 0.5}), from_rows([(0, 0, 1, 1, 1)], {}):
             decoder = self.decoder(fst)
-            assert len(decoder.forward([])) == 0
+            assert decoder.reasons([]) == []
+            self.has_totals(decoder, [], np.zeros(0))
             if fst.num_states:
                 self.agrees_with_enumeration(decoder, [[], [1]], [[], as_steps([1])])
             else:
-                assert decoder.forward([[], [1]]).tolist() == [np.inf] * 2
+                assert None not in decoder.reasons([[], [1]])
+                self.has_totals(decoder, [[], [1]], [np.inf] * 2)
 
     def agrees_with_readings(self, decoder: Decoder, given: Any, expected: list[Reading]) -> None:
         costs, by_output = [each.cost for each in expected], dict[tuple[int, ...], list[float]]()
@@ -242,18 +244,16 @@ class Conformance:
             (decoder.nbest([given], 2, summed=True), _total, 2),
             (decoder.outputs([given]), min, len(by_output)),
         ):
-            self.close(
-                [path.cost for path in paths], [join(by_output[tuple(p.olabels)]) for p in paths], 1e-6
-            )
+            of_outputs = [join(by_output[tuple(path.olabels)]) for path in paths]
+            self.close([path.cost for path in paths], of_outputs, 1e-6)
             if join is min or len(by_output) <= 40:
                 self.close([path.cost for path in paths], sorted(map(join, by_output.values()))[:n], 1e-6)
         for beam in (None, 1.0) if len(costs) < 2000 else ():
             (lattice,), limit = decoder.lattice([given], beam), min(costs, default=0) + (beam or np.inf)
             kept = [(cost, arcs) for cost, arcs in lattice_paths(lattice) if cost <= limit]
             self.close([cost for cost, _ in kept], [cost for cost in costs if cost <= limit], 1e-5)
-            assert {output_of(lattice, arcs) for _, arcs in kept} == {
-                o for cost, o in expected if cost <= limit
-            }
+            within_beam = {output for cost, output in expected if cost <= limit}
+            assert {output_of(lattice, arcs) for _, arcs in kept} == within_beam
             assert {arc for _, arcs in kept for arc in arcs} == set(range(lattice.num_arcs))
 
     @pytest.mark.parametrize("machines", [1, 2, 3])
@@ -262,9 +262,8 @@ class Conformance:
         with_paths = 0
         for seed in range(2 * self.seeds):
             rng = np.random.default_rng(seed)
-            cascade = [
-                random_machine(rng, 4, 14 - 2 * machines, 2, lowest=-(seed % 2)) for _ in range(machines)
-            ]
+            arcs, lowest = 14 - 2 * machines, -(seed % 2)
+            cascade = [random_machine(rng, 4, arcs, 2, lowest=lowest) for _ in range(machines)]
             decoder = Decoder(cascade[0], self.backend, then=cascade[1:], **self.options)
             frames = rng.normal(size=(1, LABELS))
             strings, lattice = random_strings(rng, 2, 3 if machines == 1 else 2), random_lattice(rng)
@@ -283,11 +282,10 @@ class Conformance:
             inputs = random_strings(rng, 6, 6)
             decoder, serial = self.decoder(fst, "nbest", channel=table), Decoder(fst, "serial", table)
             for distinct in False, True:
-                found, expected = (
-                    [[p.arcs for p in paths] for paths in d.nbest(inputs, 30, distinct)]
-                    for d in (decoder, serial)
-                )
-                assert found == expected
+                with self.unless_refused():
+                    found, expected = (d.nbest(inputs, 30, distinct) for d in (decoder, serial))
+                    for own, its in zip(found, expected, strict=True):
+                        assert [path.arcs for path in own] == [path.arcs for path in its]
 
     def test_a_stream_ends_as_one_call_does(self) -> None:
         for seed in range(self.seeds):
@@ -316,18 +314,20 @@ class Conformance:
             "backward": lambda: decoder.backward([[1]]),
             "counts": lambda: decoder.expected_counts([[1]]),
             "nbest": lambda: decoder.nbest([[1]], 2),
-            "lattices": lambda: decoder.lattice([[1]]),
+            "lattices": lambda: decoder.lattice([[1]], 1.0),
             "streams": decoder.stream,
             "cascades": lambda: Decoder(plain, self.backend, then=[plain], **self.options),
-            "lattice inputs": lambda: decoder.forward([from_rows([(0, 1, 1, 1, 1)], {1: 0})]),
+            "lattice inputs": lambda: decoder.reasons([from_rows([(0, 1, 1, 1, 1)], {1: 0})]),
             "failure arcs": lambda: self.decoder(replace(from_rows([(0, 1, 1, 0, 1)], {1: 0}), failure=1)),
             "flag diacritics": lambda: self.decoder(replace(plain, isymbols=SymbolTable({"@P.A.B@": 1}))),
             "identity symbols": lambda: self.decoder(replace(plain, isymbols=SymbolTable({IDENTITY: 1}))),
             "tables": lambda: decoder.forward_table([1]),
-            "emissions": lambda: decoder.forward([Emissions([[0.0]])]),
+            "emissions": lambda: decoder.reasons([Emissions([[0.0]])]),
             "channel": lambda: self.decoder(plain, channel=plain),
-            "epsilons": lambda: self.decoder(from_rows([(0, 1, 0, 0, 1)], {1: 0})),
-            "epsilon cycles": lambda: self.decoder(from_rows([(0, 0, 0, 0, 1)], {0: 0})),
+            "epsilons": lambda: Decoder(from_rows([(0, 1, 0, 0, 1)], {1: 0}), self.backend, **self.options),
+            "epsilon cycles": lambda: Decoder(
+                from_rows([(0, 0, 0, 0, 1)], {0: 0}), self.backend, **self.options
+            ),
         }
         assert decoder.backend.supports <= {*ALGORITHMS, *attempts}
         for name, attempt in attempts.items():

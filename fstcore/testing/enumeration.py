@@ -19,8 +19,8 @@ def lattice_paths(fst: Fst) -> list[tuple[float, tuple[int, ...]]]:
     """Return the cost and the arcs of every accepting path of a machine without a cycle, best first."""
 
     def extend(state: int, cost: float, arcs: tuple[int, ...]) -> Iterator[tuple[float, tuple[int, ...]]]:
-        if fst.stop_costs[state] < math.inf:
-            yield cost + fst.stop_costs[state], arcs
+        if fst.final_cost_of[state] < math.inf:
+            yield cost + fst.final_cost_of[state], arcs
         for arc in np.flatnonzero((fst.source == state) & (fst.cost < math.inf)).tolist():
             yield from extend(fst.target[arc], cost + float(fst.cost[arc]), (*arcs, arc))
 
@@ -40,7 +40,6 @@ def readings(given: Steps | Fst, machines: Sequence[Fst]) -> list[Reading]:
         found = [Reading(walk.cost, output_of(first, walk.arcs)) for walk in all_paths(first, given)]
     for fst in machines:
         walks = {output: all_paths(fst, as_steps(output)) for _, output in found}
-        found = [
-            Reading(cost + w.cost, output_of(fst, w.arcs)) for cost, output in found for w in walks[output]
-        ]
+        extended = ((cost, walk) for cost, output in found for walk in walks[output])
+        found = [Reading(cost + walk.cost, output_of(fst, walk.arcs)) for cost, walk in extended]
     return sorted(found)

@@ -47,9 +47,8 @@ def random_lattice(rng: np.random.Generator, states: int = 4, arcs: int = 6) -> 
     low, high = np.sort([rng.choice(states, 2, replace=False) for _ in range(arcs)]).T
     order, labels = rng.permutation(states), rng.integers(0, LABELS + 1, (2, arcs))
     finals = {int(order[-1]): 0.5, int(rng.integers(states)): -0.25}
-    return Fst.from_arcs(
-        order[low], order[high], labels[0], labels[1], rng.uniform(-1, 2, arcs), int(order[0]), finals
-    )
+    costs = rng.uniform(-1, 2, arcs)
+    return Fst.from_arcs(order[low], order[high], labels[0], labels[1], costs, int(order[0]), finals)
 
 
 def random_table(rng: np.random.Generator, inputs: int = 4, arcs: int = 9, outputs: int = LABELS + 1) -> Fst:

@@ -39,8 +39,8 @@ def all_paths(fst: Fst, steps: Steps) -> list[Walk]:
         leaving.setdefault((before, int(fst.source[arc])), []).append((arc, after, cost))
 
     def extend(t: int, walk: Walk) -> Iterator[Walk]:
-        if t == len(steps) and fst.stop_costs[walk.end] < math.inf:
-            yield walk._replace(cost=walk.cost + fst.stop_costs[walk.end])
+        if t == len(steps) and fst.final_cost_of[walk.end] < math.inf:
+            yield walk._replace(cost=walk.cost + fst.final_cost_of[walk.end])
         for arc, after, cost in leaving.get((t, walk.end), ()):
             yield from extend(after, Walk(walk.cost + cost, (*walk.arcs, arc), int(fst.target[arc])))
 
@@ -76,7 +76,7 @@ def solve(fst: Fst, steps: Steps) -> Solved:
         (arc, before * fst.num_states + fst.source[arc], after * fst.num_states + fst.target[arc], cost)
         for arc, before, after, cost in _moves(fst, steps)
     ]
-    edges += [(-1, size - 1 - fst.num_states + q, size - 1, fst.stop_costs[q]) for q in fst.final_states]
+    edges += [(-1, size - 1 - fst.num_states + q, size - 1, fst.final_cost_of[q]) for q in fst.final_states]
     least, weight = np.where(np.eye(size), 0.0, np.inf), np.zeros((size, size))
     for _, source, target, cost in edges:
         least[source, target] = min(least[source, target], cost)

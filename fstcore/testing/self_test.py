@@ -40,9 +40,8 @@ def self_test(name: str) -> tuple[bool, str]:
                 for algorithm in (each for each in _ALGORITHMS if each in chosen.supports):
                     where = f"{algorithm} on {feature or 'strings'}" + (f" with {options}" if options else "")
                     found, expected = (np.array(_ALGORITHMS[algorithm](each, inputs)) for each in decoders)
-                    if found.shape != expected.shape or not np.allclose(
-                        found, expected, rtol=1e-6, atol=1e-6
-                    ):
+                    is_close = found.shape == expected.shape and np.allclose(found, expected, 1e-6, 1e-6)
+                    if not is_close:
                         return False, f"{where} differs from serial"
                     checked += 1
     except Exception as error:  # whatever a driver raises belongs in the report

@@ -1,5 +1,6 @@
 """Tests that every rank of an MPI job runs together. test_mpi.py starts the job."""
 
+from dataclasses import replace
 from unittest.mock import Mock
 
 import numpy as np
@@ -102,20 +103,20 @@ def test_a_failure_on_one_rank_is_raised_on_all_and_work_goes_on():
 
 
 @pytest.mark.parametrize("one_node", [True, False])
-@pytest.mark.parametrize("form", ["plain", "composed", "bigram"])
+@pytest.mark.parametrize("form", ["plain", "composed", "bigram", "composed bigram"])
 def test_lanes_with_threads_give_the_paths_of_serial(monkeypatch, one_node, form):
     rng = np.random.default_rng(0)
     fst = random_machine(rng, states=200, arcs=90_000, lowest=0)
     fst = compose(random_table(rng, inputs=12, arcs=30, outputs=3), fst) if form == "composed" else fst
     inputs, options = random_strings(rng, 150, 4), {}
-    if form == "bigram":
-        fst, inputs, options = (
-            random_bigram(rng),
-            random_strings(rng, 150, 8, SOURCE_WORDS),
-            {"least_split": 0},
-        )
+    if "bigram" in form:
+        fst, inputs = random_bigram(rng), random_strings(rng, 150, 8, SOURCE_WORDS)
+        options = {"least_split": 0}
+    if form == "composed bigram":
+        fst = compose(fst.channel, replace(fst, channel=None))
     decoder = Decoder(fst, "mpi", threads=1 + WORLD.rank % 2, split="arcs", **options)
     if not one_node:
         monkeypatch.setattr(decoder.backend.team, "window", None)
     assert decoder.viterbi(inputs) == Decoder(fst, "serial").viterbi(inputs)
-    assert decoder.backend.parts._lanes[form != "bigram"] is not None
+    plan = decoder.plan(inputs)
+    assert plan.lanes > 1 and plan.share == (form == "composed bigram")

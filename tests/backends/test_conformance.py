@@ -19,7 +19,7 @@ class TestCpuFrontier(Conformance, RealData):
     backend, options = "cpu", {"search": "frontier"}
 
 
-class TestCpuInterpreted(Conformance):
+class TestCpuPython(Conformance):
     backend, options = "cpu", {"search": "python"}
 
 

@@ -7,7 +7,6 @@ from fstcore import Decoder, Emissions, Fst
 from fstcore.testing import Conformance
 from fstcore.testing.machines import LABELS, from_rows, random_machine, random_strings
 from fstcore_cpu.dense import sums
-from fstcore_cpu.dense.cost_model import CostModel
 from fstcore_cpu.dense.sums import ScaledForwardBackward
 from tests.models import SOURCE_WORDS, random_bigram
 
@@ -16,8 +15,8 @@ from tests.models import SOURCE_WORDS, random_bigram
 @pytest.mark.parametrize(("width", "groups_a_state"), [(8, 8), (16, 8), (8, 0)])
 def test_frames_in_lanes(monkeypatch, epsilons, one_label_a_state, width, groups_a_state):
     """With no groups allowed a state, backward and counts go by slot and not by source."""
-    monkeypatch.setattr(CostModel, "best_width", lambda *_: (width, True))
-    monkeypatch.setattr("fstcore_cpu.dense.sums._GROUPS_A_STATE", groups_a_state)
+    monkeypatch.setattr("fstcore_cpu.plan.best_width", lambda *_: (width, True))
+    monkeypatch.setattr("fstcore_cpu.plan._GROUPS_A_STATE", groups_a_state)
     rng = np.random.default_rng(0)
     fst = random_machine(rng, states=30, arcs=400, epsilons=epsilons, lowest=0)
     if one_label_a_state:
@@ -55,8 +54,8 @@ def test_a_state_that_stays_far_behind_needs_no_second_pass(monkeypatch, inputs,
         (0, 0, 3, 0, 0),
         (1, 1, 3, 0, 20),
     ]
-    fst, run, calls = from_rows(rows, {0: 0, 1: 0}), ScaledForwardBackward.run, []
-    monkeypatch.setattr(ScaledForwardBackward, "run", lambda *given: calls.append(given) or run(*given))
+    fst, run, calls = from_rows(rows, {0: 0, 1: 0}), ScaledForwardBackward.one_pass, []
+    monkeypatch.setattr(ScaledForwardBackward, "one_pass", lambda *given: calls.append(given) or run(*given))
     Conformance().close(
         Decoder(fst, search="sweep").forward([inputs]), Decoder(fst, "serial").forward([inputs])
     )

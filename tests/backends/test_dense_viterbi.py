@@ -12,7 +12,7 @@ import pytest
 from fstcore import Decoder, Emissions, Fst
 from fstcore.operations.compose import flattened
 from fstcore.testing.machines import LABELS, random_machine, random_strings
-from fstcore_cpu.dense import viterbi
+from fstcore_cpu import plan
 from fstcore_cpu.dense.viterbi import exact, schedule, sweeper
 from tests.models import SOURCE_WORDS, random_bigram
 from tests.needs import ROOT
@@ -25,17 +25,22 @@ def use_lanes(monkeypatch):
     """Give a function that allows only one width, and only one type of bound."""
 
     def use(width, dtype=np.uint16):
-        monkeypatch.setattr(viterbi, "lane_widths", lambda *_: (width,) * 3)
-        monkeypatch.setattr(viterbi, "MAX_STEPS_IN_16_BITS", np.inf if dtype == np.uint16 else 0)
+        monkeypatch.setattr(plan, "lane_widths", lambda *_: (width,) * 3)
+        monkeypatch.setattr(plan, "MAX_STEPS_IN_16_BITS", 10**9 if dtype == np.uint16 else 0)
 
     return use
 
 
 @pytest.fixture
 def undecided(monkeypatch):
-    """Collect the inputs that go to plain Viterbi."""
-    inputs, best_paths = [], exact.best_paths
-    monkeypatch.setattr(exact, "best_paths", lambda *given: inputs.extend(given[4]) or best_paths(*given))
+    """Collect the lengths of the inputs that go to plain Viterbi."""
+    inputs, decode_span = [], exact.ExactViterbi.decode_span
+
+    def collecting(self, worker, first, last, batch, pushes):
+        inputs.extend(batch.lengths[first:last].tolist())
+        return decode_span(self, worker, first, last, batch, pushes)
+
+    monkeypatch.setattr(exact.ExactViterbi, "decode_span", collecting)
     return inputs
 
 
@@ -148,6 +153,16 @@ def test_ties_break_the_same_way_alone_and_in_a_batch(kind, epsilons):
         assert arcs(decoder.viterbi([each])[0] for each in inputs) == expected, options
 
 
+@pytest.mark.parametrize("backoff", [False, True])
+def test_steps_that_push_keep_the_tie_rule(backoff):
+    """The later source words have few translations, so few states are alive after them."""
+    rng = np.random.default_rng(0)
+    fst = random_bigram(rng, words=300, arcs=20_000, backoff=backoff, whole=True)
+    decoder, inputs = Decoder(fst, search="sweep", lanes=False), random_strings(rng, 200, 10, SOURCE_WORDS)
+    assert decoder.plan(inputs).pushes
+    assert decoder.viterbi(inputs) == Decoder(fst, "serial").viterbi(inputs)
+
+
 def test_differences_finer_than_the_bounds():
     rng = np.random.default_rng(0)
     fst = random_machine(rng, states=12, arcs=400, lowest=0)
@@ -162,7 +177,7 @@ def test_an_input_whose_paths_all_tie_goes_to_plain_viterbi(undecided):
     )
     inputs = [[1] * 30, [1]]
     assert Decoder(fst, **SWEEP).viterbi(inputs) == Decoder(fst, "serial").viterbi(inputs)
-    assert undecided == [0]
+    assert undecided == [30]
 
 
 @pytest.mark.parametrize("width", [1, 32])
@@ -181,7 +196,7 @@ def test_more_rows_and_slots_than_16_bits_or_one_block_hold(use_lanes, undecided
 
 
 def test_a_small_batch_with_long_inputs_takes_tiles_of_two_widths(monkeypatch, swept_tiles):
-    monkeypatch.setattr(viterbi, "lane_widths", lambda *_: (1, 16, 32))
+    monkeypatch.setattr(plan, "lane_widths", lambda *_: (1, 16, 32))
     rng = np.random.default_rng(0)
     fst = random_bigram(rng, arcs=40_000)
     inputs = [rng.integers(1, 4, length).tolist() for length in [60] * 5 + [*rng.integers(30, size=120)]]
@@ -192,8 +207,8 @@ def test_a_small_batch_with_long_inputs_takes_tiles_of_two_widths(monkeypatch, s
 
 def test_a_history_stays_within_its_budget(monkeypatch, undecided, swept_tiles):
     budget = 1_000_000
-    for module in "tiles", "viterbi.sweeper":
-        monkeypatch.setattr(f"fstcore_cpu.dense.{module}.HISTORY_BYTES", budget)
+    for module in "dense.tiles", "plan":
+        monkeypatch.setattr(f"fstcore_cpu.{module}.HISTORY_BYTES", budget)
     monkeypatch.setattr("fstcore_cpu.dense.tiles._TILE_BYTES", 0)
     rng = np.random.default_rng(0)
     fst, inputs = random_bigram(rng), [[1] * 150, *random_strings(rng, 400, 6, SOURCE_WORDS)]
@@ -205,7 +220,9 @@ def test_a_history_stays_within_its_budget(monkeypatch, undecided, swept_tiles):
 ON_ANOTHER_PROCESSOR = """
 import sys, numba, numpy as np
 from fstcore import Decoder
-from fstcore_cpu.dense.viterbi import lane_widths, quantized, sweeper
+from fstcore_cpu.dense.viterbi import quantized, sweeper
+from fstcore_cpu.plan import lane_widths
+from fstcore_cpu.vectors import register_bytes
 from tests.models import random_bigram
 
 def compile_only(*arguments):
@@ -214,7 +231,7 @@ def compile_only(*arguments):
     print(any("vpaddusw" in line and "zmm" in line for line in kernel.inspect_asm(signature).splitlines()))
     sys.exit()
 
-print(lane_widths(np.uint16, 100), lane_widths(np.uint16, 10**5))
+print(lane_widths(2, 100, register_bytes()), lane_widths(2, 10**5, register_bytes()))
 fst, inputs = random_bigram(np.random.default_rng(0)), [[1, 2, 1, k % 9 + 1] for k in range(200)]
 if sys.argv[1] == "compile":  # this processor may be unable to run any kernel
     kernel, sweeper.sweep_lanes = sweeper.sweep_lanes, compile_only

@@ -19,6 +19,7 @@ GROUPS = {
     "MPI": 13,
     "language models and morphologies": 14,
     "sweep": "sweep",
+    "plan": "plan",
 }
 
 

@@ -10,7 +10,7 @@ import pytest
 import fstcore
 from fstcore import Decoder, Fst
 from fstcore.cli.options import open_model
-from fstcore.decoding.tokens import Tokenizer
+from fstcore.inputs.tokens import Tokenizer
 from tests import needs
 from tests.backends.real_data import small_cases
 

@@ -112,7 +112,7 @@ def test_it_works_after_a_fork(busy):
 
 def test_threads_follow_the_affinity(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 5, 9}, raising=False)
-    assert Decoder(LOOP).backend._workers.threads == 3
+    assert Decoder(LOOP).backend._options.threads == 3
 
 
 def test_many_frames_get_the_same_totals_from_a_machine_without_twins():

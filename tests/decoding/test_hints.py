@@ -7,7 +7,7 @@ import pytest
 
 import fstcore
 from fstcore import Decoder, Emissions, SymbolTable
-from fstcore.decoding.tokens import Tokenizer, split_text
+from fstcore.inputs.tokens import Tokenizer, split_text
 from fstcore.testing.machines import from_rows, random_machine, random_strings, random_table
 
 FORK = from_rows([(0, 1, 1, 7, 0), (0, 2, 1, 8, 20), (1, 1, 2, 0, 0), (2, 3, 2, 0, 0)], {3: 0})

@@ -10,7 +10,7 @@ from fstcore.fst import Fst
 from fstcore_cpu.steps import unsigned
 
 
-class Graph(NamedTuple):
+class DenseFst(NamedTuple):
     """Weights are costs or probabilities, as the kernel needs."""
 
     source: Array  # of each arc
@@ -27,14 +27,9 @@ class Graph(NamedTuple):
     slot: Array = unsigned(np.zeros(0))  # of each group, if they stand by target and not by slot
 
 
-def can_sweep(fst: Fst, epsilons: Epsilons) -> bool:
-    """Sweeps need an order for epsilons, and count on them never to raise a probability."""
-    return not epsilons.num_cycles and bool(fst.cost[: fst.num_epsilons].min(initial=0) >= 0)
-
-
-def build_graph(fst: Fst, epsilons: Epsilons) -> Graph:
+def build_graph(fst: Fst, epsilons: Epsilons) -> DenseFst:
     starts, target, of_slot = fst.groups
     order = stable_order(epsilons.rank[target[: of_slot[1] if fst.num_epsilons else 0]])
     groups = (starts.view(np.uint64), unsigned(target), of_slot, of_slot[:-1], of_slot[1:])
     finals = unsigned(fst.final_states), frozen(fst.final_costs, np.float64)
-    return Graph(unsigned(fst.source), fst.cost, *groups, frozen(order, np.int64), fst.start, *finals)
+    return DenseFst(unsigned(fst.source), fst.cost, *groups, frozen(order, np.int64), fst.start, *finals)

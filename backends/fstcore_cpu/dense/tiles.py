@@ -5,6 +5,7 @@ and the next input follows it at once. Each position of a tile is one sweep over
 """
 
 from bisect import bisect_left, insort
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,13 +13,14 @@ import numpy as np
 
 from fstcore.arrays import Array, ranges, starts_of
 from fstcore.backend import Batch
-from fstcore_cpu.dense.cost_model import HISTORY_BYTES
 
 # In place of a row: the first position of an input, and a position that no input has.
 START, IDLE = -1, -2
 
 #: A step looks up its lanes' weights for this many slots at a time, whose rows then stay in the cache.
 BLOCK = 512
+#: About the most that a thread keeps of the scores of a tile.
+HISTORY_BYTES = 1 << 30
 
 _TILE_BYTES = 1 << 22
 _LEAST_HEIGHT = 128
@@ -50,7 +52,7 @@ def lay_out(batch: Batch, width: int, column_bytes: int, threads: int) -> list[T
     return [Tile(rows[tops[k] : tops[k + 1]], ending[tops[k] : tops[k + 1]]) for k in range(count)]
 
 
-def pack_into(batch: Batch, shapes: list[tuple[int, int]]) -> list[Tile]:
+def pack_into(batch: Batch, shapes: Sequence[tuple[int, int]]) -> list[Tile]:
     """Return tiles of about these heights and widths. Each input, longest first, goes where it fits best."""
     sizes = (batch.lengths + 1).tolist()
     heights = [height for height, width in shapes for _ in range(width)]

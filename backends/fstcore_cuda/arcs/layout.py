@@ -10,7 +10,7 @@ from fstcore.fst import Fst
 from fstcore_cuda.device import WARP, Device, OnDevice
 
 
-class Machine(NamedTuple):
+class DeviceFst(NamedTuple):
     source: OnDevice
     target: OnDevice
     cost: OnDevice
@@ -40,7 +40,7 @@ class Chunks(NamedTuple):
 class Direction(NamedTuple):
     """A machine read from left to right, or from right to left."""
 
-    machine: Machine
+    machine: DeviceFst
     levels: Levels
     initial: OnDevice  # the first column
     ends: Ends
@@ -50,24 +50,21 @@ def upload_machine(device: Device, fst: Fst, epsilons: Epsilons) -> tuple[Direct
     """Return both directions, which share the arcs."""
     upload = device.upload
     arcs = (upload(array, array.dtype) for array in (fst.source, fst.target, fst.cost))
-    machine = Machine(next(arcs), next(arcs), next(arcs), fst.num_states)
+    machine = DeviceFst(next(arcs), next(arcs), next(arcs), fst.num_states)
     levels = [level.arcs for level in epsilons.levels[1:]] if len(epsilons.arcs) else []
     starting = np.where(np.arange(fst.num_states) == fst.start, 0.0, np.inf)
 
-    def direction(machine: Machine, levels: list[Array], first: Array, last: Array) -> Direction:
+    def direction(machine: DeviceFst, levels: list[Array], first: Array, last: Array) -> Direction:
         starts, states = starts_of(list(map(len, levels))), np.flatnonzero(last < np.inf)
-        return Direction(
-            machine,
-            Levels(upload(starts, np.int64), upload(np.concatenate([[], *levels]), np.int32), len(levels)),
-            upload(first, np.float64),
-            Ends(upload(states, np.int32), upload(last[states], np.float64), len(states)),
+        epsilons = Levels(
+            upload(starts, np.int64), upload(np.concatenate([[], *levels]), np.int32), len(levels)
         )
+        ends = Ends(upload(states, np.int32), upload(last[states], np.float64), len(states))
+        return Direction(machine, epsilons, upload(first, np.float64), ends)
 
     swapped = machine._replace(source=machine.target, target=machine.source)
-    return (
-        direction(machine, levels, starting, fst.stop_costs),
-        direction(swapped, levels[::-1], fst.stop_costs, starting),
-    )
+    forward = direction(machine, levels, starting, fst.final_cost_of)
+    return forward, direction(swapped, levels[::-1], fst.final_cost_of, starting)
 
 
 def _chunks(device: Device, fst: Fst, batch: Batch, rows: Array) -> tuple[Chunks, Array]:
@@ -83,15 +80,14 @@ def _chunks(device: Device, fst: Fst, batch: Batch, rows: Array) -> tuple[Chunks
     heads = np.bincount(chunk, 2.0 ** (places % WARP), size)
     entries = starts_of(np.bincount(chunk, minlength=size))[:-1] - entry_starts[owners(chunk_starts)] - 1
     upload = device.upload
-    chunks = Chunks(
-        upload(heads, np.uint32), upload(entries, np.int32), upload(fst.offsets[slots] - places, np.int32)
-    )
+    to_arc = upload(fst.offsets[slots] - places, np.int32)
+    chunks = Chunks(upload(heads, np.uint32), upload(entries, np.int32), to_arc)
     ends = WARP * np.diff(chunk_starts)
     numbers = chunk_starts[pattern], entry_starts[pattern], sets.starts[rows], arcs[pattern], ends[pattern]
     return chunks, np.stack(numbers, axis=1)
 
 
-class Schedule:
+class ArcSchedule:
     """A batch by position. Inputs stand longest first, so those that reach a position are the first few."""
 
     def __init__(self, device: Device, fst: Fst, batch: Batch, entry_costs: OnDevice) -> None:
@@ -109,7 +105,7 @@ class Schedule:
         self._chunks, self._numbers = _chunks(device, fst, batch, rows)
         self._on_device = device.upload(self._numbers, np.int64)
 
-    def launch(self, name: str, machine: Machine, t: int, *rest: OnDevice) -> None:
+    def launch(self, name: str, machine: DeviceFst, t: int, *rest: OnDevice) -> None:
         """Run a kernel over the arcs of the step from position t to the next."""
         first, last = self._steps[t : t + 2].tolist()
         step = self._on_device[first:last], np.int32(last - first), self.entry_costs

@@ -6,36 +6,35 @@ import numpy as np
 
 from fstcore.arrays import Array
 from fstcore.backend import CountSums, Totals
-from fstcore_cuda.arcs.layout import Direction, Schedule
+from fstcore_cuda.arcs.layout import ArcSchedule, Direction
 from fstcore_cuda.device import Device, OnDevice
 
 
-class Pass:
+class LogPass:
     """One direction's columns for a batch: those of every position if it is to `keep` them, or else two."""
 
-    def __init__(self, device: Device, direction: Direction, schedule: Schedule, keep: bool = False) -> None:
+    def __init__(
+        self, device: Device, direction: Direction, schedule: ArcSchedule, keep: bool = False
+    ) -> None:
         self.device, self.direction, self.schedule, self._keep = device, direction, schedule, keep
         cupy, positions = device.cupy, int(schedule.positions[-1])
-        self._table = cupy.empty(
-            (positions if keep else 2 * schedule.size, direction.machine.states), np.float64
-        )
+        kept_rows = positions if keep else 2 * schedule.size
+        self._table = cupy.empty((kept_rows, direction.machine.states), np.float64)
         self._alive = cupy.zeros(positions, np.int32)
         self.totals = cupy.full(schedule.size, np.inf, np.float64)
 
     def columns(self, t: int) -> OnDevice:
         first = t % 2 * self.schedule.size
-        return self._table[
-            self.schedule.at(t) if self._keep else slice(first, first + self.schedule.inputs[t])
-        ]
+        rows = self.schedule.at(t) if self._keep else slice(first, first + self.schedule.inputs[t])
+        return self._table[rows]
 
-    def forward(self) -> "Pass":
+    def forward(self) -> "LogPass":
         for t in range(self.schedule.longest + 1):
             self._fill(t, t - 1, self.schedule.inputs[t] if t else 0)
             ends, (ending, count) = self.direction.ends, self.schedule.ending(t)
             tables = self.columns(t)[ending], self.totals[ending]
-            self.device.launch(
-                "end_sums", count * ends.ends, *ends, self.direction.machine.states, count, *tables
-            )
+            states = self.direction.machine.states
+            self.device.launch("end_sums", count * ends.ends, *ends, states, count, *tables)
         return self
 
     def backward(self) -> Iterator[int]:
@@ -49,7 +48,7 @@ class Pass:
         return Totals(schedule.restore(asnumpy(self.totals)), schedule.reached(asnumpy(self._alive) != 0))
 
     def _fill(self, t: int, previous: int, going: int) -> None:
-        """The first `going` inputs come from the previous position, and the others begin at t."""
+        """Fill position t. The first `going` inputs come from the previous one, and the others begin here."""
         launch, (machine, levels, initial, _), schedule = self.device.launch, self.direction, self.schedule
         inputs, columns = schedule.inputs[t], self.columns(t)
         launch("open_columns", inputs * machine.states, machine.states, going, inputs, initial, columns)
@@ -60,7 +59,7 @@ class Pass:
             launch("close_sums", inputs * self.device.profile.cores, *machine, *levels, inputs, columns)
 
 
-def count(alpha: Pass, beta: Pass, epsilons: int, sums: CountSums, entries: OnDevice) -> Array:
+def count(alpha: LogPass, beta: LogPass, epsilons: int, sums: CountSums, entries: OnDevice) -> Array:
     """Run both passes, add the expected counts to `sums` and `entries`, and return the totals."""
     device, schedule, (machine, _, _, ends) = alpha.device, alpha.schedule, alpha.direction
     parts = sums.arcs, sums.finals

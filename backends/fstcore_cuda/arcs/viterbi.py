@@ -4,14 +4,16 @@ import numpy as np
 
 from fstcore.arrays import starts_of
 from fstcore.backend import BestPaths
-from fstcore_cuda.arcs.layout import Direction, Schedule
+from fstcore_cuda.arcs.layout import ArcSchedule, Direction
 from fstcore_cuda.device import WARP, Device
 
 # The costs inf and 0, as the kernels order them, and the pointer of a state that no arc leads to.
 _NO_PATH, _FREE, _NO_ARC = np.uint64(0xFFF << 52), np.uint64(1 << 63), np.uint32(2**32 - 1)
 
 
-def viterbi(device: Device, direction: Direction, start: int, epsilons: int, schedule: Schedule) -> BestPaths:
+def viterbi(
+    device: Device, direction: Direction, start: int, epsilons: int, schedule: ArcSchedule
+) -> BestPaths:
     cupy, launch, machine = device.cupy, device.launch, direction.machine
     states, size, positions = machine.states, schedule.size, int(schedule.positions[-1])
     before, after = (cupy.full((size, states), _NO_PATH, np.uint64) for _ in range(2))
@@ -27,28 +29,13 @@ def viterbi(device: Device, direction: Direction, start: int, epsilons: int, sch
             after[:inputs] = _NO_PATH
             schedule.launch("relax_arcs", machine, t - 1, before, after)
         if direction.levels.levels:
-            launch(
-                "close_best",
-                inputs * device.profile.cores,
-                *machine,
-                *direction.levels,
-                inputs,
-                after,
-                *pointing,
-            )
+            threads = inputs * device.profile.cores
+            launch("close_best", threads, *machine, *direction.levels, inputs, after, *pointing)
         if t:
             schedule.launch("point_arcs", machine, t - 1, before, after, *pointing, alive[here])
         ending, count = schedule.ending(t)
-        launch(
-            "end_best",
-            count * WARP,
-            *direction.ends,
-            states,
-            count,
-            after[ending],
-            costs[ending],
-            last_states[ending],
-        )
+        results = costs[ending], last_states[ending]
+        launch("end_best", count * WARP, *direction.ends, states, count, after[ending], *results)
 
     # Epsilons make a path's size unknown, so the first trace only measures.
     sizes, starts = cupy.empty(size, np.int64), np.zeros(size + 1, np.int64)
@@ -59,8 +46,5 @@ def viterbi(device: Device, direction: Direction, start: int, epsilons: int, sch
     arcs = cupy.empty(int(starts[-1]), np.int32)
     launch("trace", size, *tracing, device.upload(starts, np.int64), arcs)
     paths = np.split(cupy.asnumpy(arcs).astype(np.int64), starts[1:-1])
-    return BestPaths(
-        schedule.restore(cupy.asnumpy(costs)),
-        schedule.reached(cupy.asnumpy(alive) != 0),
-        [paths[i] for i in schedule.restore(np.arange(size))],
-    )
+    arcs = [paths[i] for i in schedule.restore(np.arange(size))]
+    return BestPaths(schedule.restore(cupy.asnumpy(costs)), schedule.reached(cupy.asnumpy(alive) != 0), arcs)

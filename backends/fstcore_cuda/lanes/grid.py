@@ -57,19 +57,15 @@ class _Tasks(NamedTuple):
 
 
 class DevicePull:
-    """`weights` has one for each arc of the graph, and then the semiring's one."""
+    """A `Pull` on the device. `weights` has one for each arc of the graph, and then the semiring's one."""
 
     def __init__(self, device: Device, pull: Pull, weights: Array) -> None:
         def upload(tasks: Tasks) -> _Tasks:
-            return _Tasks(
-                device.upload(tasks.starts, np.uint32),
-                device.upload(tasks.rows, np.int32),
-                np.uint32(len(tasks.rows)),
-                device.upload(tasks.segment_starts, np.uint32),
-                device.upload(tasks.segment_slots, np.int32),
-                device.upload(tasks.sources, np.int32),
-                device.upload(weights[tasks.arc], weights.dtype),
-            )
+            upload = device.upload
+            rows = upload(tasks.starts, np.uint32), upload(tasks.rows, np.int32), np.uint32(len(tasks.rows))
+            segments = upload(tasks.segment_starts, np.uint32), upload(tasks.segment_slots, np.int32)
+            arcs = upload(tasks.sources, np.int32), upload(weights[tasks.arc], weights.dtype)
+            return _Tasks(*rows, *segments, *arcs)
 
         self.device, self.height, self.tasks = device, pull.height, upload(pull.tasks)
         self._joining = None if pull.joining is None else upload(pull.joining)
@@ -84,21 +80,11 @@ class DevicePull:
         *rest: Any,
         ones: OnDevice = None,
     ) -> None:
-        """Columns are tiles x rows x lanes. `ones` has the slot `one`, if `table` does not."""
+        """Pull a column of tiles x rows x lanes. `ones` has the slot `one`, if `table` does not."""
         tiles = after.shape[0]
-        for tasks, given, weights in (
-            (self.tasks, before, table),
-            (self._joining, after, table if ones is None else ones),
-        ):
+        joining = self._joining, after, table if ones is None else ones
+        for tasks, given, weights in (self.tasks, before, table), joining:
             if tasks is not None:
                 columns = (each for column in (given, weights, after) for each in (column, column.shape[1]))
-                self.device.launch(
-                    kernel,
-                    WARP * int(tasks.size),
-                    *tasks,
-                    np.uint32(tiles),
-                    *columns,
-                    peaks,
-                    *rest,
-                    parts=tiles,
-                )
+                arguments = *tasks, np.uint32(tiles), *columns, peaks, *rest
+                self.device.launch(kernel, WARP * int(tasks.size), *arguments, parts=tiles)

@@ -23,7 +23,7 @@ PIECE = 256
 
 
 class Tasks(NamedTuple):
-    """One launch. `arc` says where each arc is in `Graph`, and is -1 for one that weighs nothing."""
+    """One launch. `arc` says where each arc is in `LaneGraph`, and is -1 for one that weighs nothing."""
 
     starts: Array
     rows: Array
@@ -58,18 +58,12 @@ def make_pull(
         return Pull(tasks, None, height)
     long = np.flatnonzero(pieces > 1)
     sources = task_rows[cut]
-    joining = Tasks(
-        np.arange(len(long) + 1),
-        rows[long],
-        starts_of(pieces[long]),
-        np.full(len(long), one),
-        sources,
-        np.full(len(sources), -1),
-    )
+    segments = starts_of(pieces[long]), np.full(len(long), one)
+    joining = Tasks(np.arange(len(long) + 1), rows[long], *segments, sources, np.full(len(sources), -1))
     return Pull(tasks, joining, height + len(sources))
 
 
-class Graph:
+class LaneGraph:
     """The arcs of finite cost, with the two more states. States are numbered in the order of the epsilons."""
 
     def __init__(self, fst: Fst, epsilons: Epsilons, columns: Columns | None = None) -> None:
@@ -89,7 +83,7 @@ class Graph:
         self.start = int(rank[fst.start])
         slot[: fst.num_epsilons] = self.one
         finals, usable = fst.final_states[fst.final_costs < np.inf], cost < np.inf
-        self.final_shift = float(fst.stop_costs[finals].min()) if len(finals) else 0.0
+        self.final_shift = float(fst.final_cost_of[finals].min()) if len(finals) else 0.0
 
         def joined(of_arcs: Array, of_beginning: float, of_finals: Array | int) -> Array:
             return np.concatenate([of_arcs[usable], [of_beginning], np.broadcast_to(of_finals, len(finals))])
@@ -97,7 +91,7 @@ class Graph:
         self.source = joined(rank[source], self.first, rank[finals])
         self.target = joined(rank[target], self.start, self.last)
         self.slot = joined(slot, self.begin, self.end)
-        self.cost = joined(cost, 0.0, fst.stop_costs[finals] - self.final_shift)
+        self.cost = joined(cost, 0.0, fst.final_cost_of[finals] - self.final_shift)
         #: The machine's arc, or its place in a shared column; for the slot `end`, the final state.
         self.number = joined(number, -1, finals)
         self.reading = np.flatnonzero(self.slot != self.one)
@@ -129,9 +123,8 @@ class Graph:
     def backward(self) -> Pull:
         """The second half: each state's arcs times what leaves through their groups."""
         arcs = self.reading
-        return self._pull(
-            self.num_states, self.source[arcs], np.full(len(arcs), self.one), self.groups[2], arcs
-        )
+        slots = np.full(len(arcs), self.one)
+        return self._pull(self.num_states, self.source[arcs], slots, self.groups[2], arcs)
 
     @cached_property
     def backward_epsilons(self) -> list[Pull]:
@@ -147,7 +140,7 @@ class Graph:
         return make_pull(np.arange(height), height, target, slot, source, arc, self.one)
 
     def _levels(self, source: Array, target: Array, direction: int) -> list[Pull]:
-        """A level's rows join their own scores with those of rows that earlier levels completed."""
+        """Return a pull for each level of epsilons. It reads only rows that earlier levels completed."""
         pulls = []
         for level in self.epsilons.levels[1:][::direction] if len(self.epsilon_arcs) else ():
             arcs = self.epsilon_arcs[self.epsilons.arcs.searchsorted(level.arcs)]

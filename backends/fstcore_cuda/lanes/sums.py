@@ -16,7 +16,7 @@ from fstcore.backend import Batch, CountSums, Epsilons, Totals
 from fstcore.fst import Fst
 from fstcore_cuda.device import WARP, Device, OnDevice
 from fstcore_cuda.lanes.grid import IDLE, DevicePull, Grid
-from fstcore_cuda.lanes.plans import Graph, Pull
+from fstcore_cuda.lanes.plans import LaneGraph, Pull
 from fstcore_cuda.sets import Sets
 
 # The kernels rescale by at most 2 ** _SCALING either way, and a score past 2 ** _HUGE is not trusted.
@@ -46,7 +46,7 @@ class _Pass(NamedTuple):
 
 class LaneSums:
     def __init__(self, device: Device, fst: Fst, epsilons: Epsilons) -> None:
-        self.device, self.graph = device, Graph(fst, epsilons)
+        self.device, self.graph = device, LaneGraph(fst, epsilons)
         self.real = real = _SINGLE if device.fast_math else _DOUBLE
         self._weights: Array = np.append(np.exp(-self.graph.cost), 1).astype(real.dtype)
         self._has_small_weights = bool(self._weights.min() < real.small)
@@ -81,27 +81,13 @@ class LaneSums:
         for t in range(grid.steps - 1, -1, -1):
             later, earlier = beta[(t + 1) % 2], beta[t % 2]
             opening = old, rows[t], found.peaks[t], table, graph.num_slots, later, later.shape[1]
-            ending = (
-                np.int32(graph.last),
-                np.int32(graph.begin),
-                seeds[t],
-                np.int32(graph.first),
-                np.int32(graph.end),
-            )
-            device.launch_blocks(
-                "open_sums", grid.lanes, *sets, *opening, *ending, ends, unmasked[3], floors, doubts
-            )
+            ending = np.int32(graph.last), np.int32(graph.begin), seeds[t], np.int32(graph.first)
+            rest = np.int32(graph.end), ends, unmasked[3], floors, doubts
+            device.launch_blocks("open_sums", grid.lanes, *sets, *opening, *ending, *rest)
             self._through.run("pull_beta", alpha[t], later, through, unused, *unmasked, ones=table)
+            posteriors = through, through.shape[1], entries
             device.launch_blocks(
-                "count_entries",
-                grid.lanes,
-                *sets,
-                rows[t],
-                table,
-                graph.num_slots,
-                through,
-                through.shape[1],
-                entries,
+                "count_entries", grid.lanes, *sets, rows[t], table, graph.num_slots, *posteriors
             )
             leaving.run("pull_beta", later, table, between, unused, *unmasked)
             count(0, alpha[t], between)
@@ -143,26 +129,16 @@ class LaneSums:
         for t in range(grid.steps + 1):
             before, after = scores[t % depth], scores[(t + 1) % depth]
             opening = old, rows[t], peaks[t], table, graph.num_slots, before, before.shape[1], *seeding, seeds
-            device.launch_blocks(
-                "open_sums",
-                grid.lanes,
-                *sets,
-                *opening,
-                *ending,
-                ends[t],
-                real.dtype(floor),
-                floors,
-                doubts[t],
-            )
+            flooring = real.dtype(floor), floors, doubts[t]
+            device.launch_blocks("open_sums", grid.lanes, *sets, *opening, *ending, ends[t], *flooring)
             if t == grid.steps:
                 break
             if between is not None:
                 self._backward[0].run("pull_sums", before, table, between, unused, floors, doubts[t])
                 before = between
             for number, pull in enumerate(pulls):
-                pull.run(
-                    "pull_sums", after if number else before, table, after, peaks[t + 1], floors, doubts[t]
-                )
+                read = after if number else before
+                pull.run("pull_sums", read, table, after, peaks[t + 1], floors, doubts[t])
             old = rows[t]
 
         high_words = device.download(peaks)
@@ -208,11 +184,8 @@ class LaneSums:
         """For the reading arcs and for the epsilons: the rows on their two sides, and their weights."""
         graph, upload = self.graph, self.device.upload
         sides = (graph.reading, graph.groups[2]), (graph.epsilon_arcs, graph.target[graph.epsilon_arcs])
+        source, weights, real = graph.source, self._weights, self.real.dtype
         return [
-            (
-                upload(graph.source[arcs], np.int32),
-                upload(right, np.int32),
-                upload(self._weights[arcs], self.real.dtype),
-            )
+            (upload(source[arcs], np.int32), upload(right, np.int32), upload(weights[arcs], real))
             for arcs, right in sides
         ]

@@ -16,7 +16,7 @@ from fstcore.indexes.columns import Columns
 from fstcore.jit import for_size
 from fstcore_cuda.device import WARP, Device, OnDevice
 from fstcore_cuda.lanes.grid import IDLE, DevicePull, Grid
-from fstcore_cuda.lanes.plans import Graph
+from fstcore_cuda.lanes.plans import LaneGraph
 from fstcore_cuda.sets import Sets, upload_sets
 
 NEVER, HEAVIEST = 1 << 30, 1 << 27
@@ -27,7 +27,7 @@ _LINKS_A_STEP = 8
 class LaneViterbi:
     def __init__(self, device: Device, fst: Fst, epsilons: Epsilons, columns: Columns | None) -> None:
         self.device, self.fst, self.columns = device, fst, columns
-        self.graph = graph = Graph(fst, epsilons, columns)
+        self.graph = graph = LaneGraph(fst, epsilons, columns)
         self.units = 2.0 ** (_COST_BITS - math.frexp(max(highest_usual(graph.cost), 16))[1])
         weights = np.append(np.minimum(graph.cost * self.units, HEAVIEST), 0).astype(np.uint32)
         self.pulls = [DevicePull(device, pull, weights) for pull in (graph.forward, *graph.forward_epsilons)]
@@ -113,7 +113,7 @@ class LaneViterbi:
             extra[reads] = sets.entry_costs(entry[reads])
         else:
             number[reads] += fst.groups.starts[entry[reads]]
-        cost[ends], cost[~ends] = fst.stop_costs[number[ends]], fst.cost[number[~ends]]
+        cost[ends], cost[~ends] = fst.final_cost_of[number[ends]], fst.cost[number[~ends]]
         precedence = np.where(slot == graph.one, number + fst.num_arcs, number)
 
         # Number the nodes of all the inputs together. A link's source precedes its target.

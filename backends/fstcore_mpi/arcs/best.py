@@ -5,15 +5,15 @@ every rank offers its own best arc into the path's state, and the cheapest, then
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from fstcore.arrays import Array, starts_of
+from fstcore.arrays import Array, Ragged, starts_of
 from fstcore.backend import Batch, BestPaths
 from fstcore.jit import kernel
-from fstcore_cpu.for_ranks import Graph, Sets, best_arc
+from fstcore_cpu.mpi_api import DenseFst, SetArrays, best_arc
 from fstcore_mpi.arcs.share import Share, input_groups
 from fstcore_mpi.team import MpiTeam
 
@@ -31,9 +31,9 @@ class _Pointers(NamedTuple):
 
 @kernel
 def _advance(
-    graphs: tuple[Graph, Graph],
+    graphs: tuple[DenseFst, DenseFst],
     to_machine: Array,
-    sets: Sets,
+    sets: SetArrays,
     steps: Array,
     rows: Array,
     joint: Array,
@@ -78,24 +78,25 @@ def viterbi(share: Share, team: MpiTeam, batch: Batch) -> BestPaths:
     return paths
 
 
-def _decode(share: Share, team: MpiTeam, batch: Batch, inputs: Array, paths: BestPaths) -> Iterator[Any]:
+def _decode(
+    share: Share, team: MpiTeam, batch: Batch, inputs: Array, paths: BestPaths
+) -> Iterator[MPI.Request]:
     """Decode inputs that stand longest first, yielding each message."""
     fst, lengths, firsts, rows = share.fst, batch.lengths, batch.starts[:-1], share.rows(batch.sets)
     room = starts_of(batch.input_sums(rows.own_groups) + 1)
     pointers = _Pointers(np.empty(room[-1], _POINTER), np.empty((len(batch.rows), 2), np.int64), room[:-1])
     before, after = np.full((2, len(batch), fst.num_states), np.inf)
     before[:, fst.start] = 0.0
-    graphs, sets = (share.alone, share.joint), Sets.of(batch.sets)
-    found, states = BestPaths.blank(len(batch)), np.zeros(len(batch), np.uint32)
+    graphs, sets = (share.alone, share.joint), SetArrays.of(batch.sets)
+    costs, states = np.full(len(batch), np.inf), np.zeros(len(batch), np.uint32)
     is_joint = rows.joint[batch.rows] & (team.size > 1)
     for t in range(int(lengths[0]) + 1):
         for i in np.flatnonzero(lengths == t).tolist() if len(fst.final_states) else ():
             ending = before[i, fst.final_states] + fst.final_costs
-            found.costs[i], states[i] = ending.min(), fst.final_states[ending.argmin()]
+            costs[i], states[i] = ending.min(), fst.final_states[ending.argmin()]
         steps = firsts[lengths > t] + t
-        team.attempt(
-            _advance, graphs, share.to_machine, sets, steps, batch.rows, rows.joint, (before, after), pointers
-        )
+        read = steps, batch.rows, rows.joint
+        team.attempt(_advance, graphs, share.to_machine, sets, *read, (before, after), pointers)
         if is_joint[steps].any():
             yield team.comm.Iallreduce(MPI.IN_PLACE, after[: len(steps)], MPI.MIN)
         before, after = after, before
@@ -112,5 +113,4 @@ def _decode(share: Share, team: MpiTeam, batch: Batch, inputs: Array, paths: Bes
             yield team.comm.Iallgather([offers.view(np.uint8), MPI.BYTE], [every.view(np.uint8), MPI.BYTE])
             offers = every[np.lexsort((every["arc"], every["cost"]), axis=0)[0], np.arange(len(steps))]
         arcs[steps], states[: len(steps)] = offers["arc"], offers["source"]
-    found.reached[:], found.arcs[:] = np.diff(starts_of(alive)[batch.starts]), np.split(arcs, firsts[1:])
-    paths.put(inputs, found)
+    paths.put(inputs, BestPaths(costs, np.diff(starts_of(alive)[batch.starts]), Ragged(batch.starts, arcs)))

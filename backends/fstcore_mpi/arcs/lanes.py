@@ -8,34 +8,18 @@ No back-pointer is kept: at the end, each rank finds the exact paths of a share 
 import zlib
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from fstcore.arrays import Array, dealt_out, inverse, stable_order, starts_of
+import fstcore_cpu.mpi_api as cpu
+from fstcore.arrays import Array, Ragged, dealt_out, inverse, stable_order, starts_of
 from fstcore.backend import Batch, BestPaths
 from fstcore.indexes.sweep_order import arcs_by_source
 from fstcore.jit import kernel
-from fstcore_cpu.for_ranks import (
-    CACHE_LINE,
-    Bounds,
-    Part,
-    Quantized,
-    QuantizedFst,
-    Schedule,
-    Scratch,
-    Sets,
-    Sweeper,
-    SweptArcs,
-    Tile,
-    Worker,
-    lay_out,
-    layout_for_lanes,
-    sweep_step,
-)
-from fstcore_cpu.for_ranks import vectors as v
+from fstcore_cpu.mpi_api import CACHE_LINE, Bounds, Quantized, QuantizedFst, Schedule, Tile
+from fstcore_cpu.mpi_api import vectors as v
 from fstcore_mpi.team import MpiTeam
 
 #: A row is one cache line, so that no two owners write to the same line. Ranks whose processors differ agree.
@@ -59,21 +43,21 @@ def _sweep_part(
     t: int,
     memory: _TileMemory,
     owner: int,
-    scratch: Scratch,
+    scratch: cpu.SweepMemory,
 ) -> None:
     """Take step t for one owner's states, counting from the least bound that any owner found before."""
     before = memory.least[max(t - 1, 0)]
     base = v.load(before, 0, scratch.lanes)
     for other in range(1, len(before)):
         base = v.minimum(base, v.load(before, other, scratch.lanes))
-    sweep_step(fst, schedule, steps, t, base, memory.bounds, memory.least[t, owner], scratch)
+    cpu.sweep_step(fst, schedule, steps, t, base, memory.bounds, memory.least[t, owner], scratch)
 
 
-class SplitLanes(Sweeper[list[Schedule]]):
-    """Making one, and `viterbi`, are collective."""
+class SplitLanes(cpu.Sweeper[list[Schedule]]):
+    """Dense Viterbi with bounds, each rank sweeping its own states. Construction and calls are collective."""
 
-    def __init__(self, swept: SweptArcs, epsilon_rank: Array, team: MpiTeam, threads: int) -> None:
-        self._team, self._worker = team, Worker()
+    def __init__(self, swept: cpu.SweptArcs, epsilon_rank: Array, team: MpiTeam, threads: int) -> None:
+        self._team, self._worker = team, cpu.Worker()
         first_owner = starts_of(team.gather(threads)).tolist()
         self._num_owners, self._owners = first_owner[-1], range(*first_owner[team.rank : team.rank + 2])
 
@@ -83,32 +67,30 @@ class SplitLanes(Sweeper[list[Schedule]]):
         work = np.bincount(graph.target, np.diff(graph.starts), swept.fst.num_states) + _STATE_ARCS
         _, owner = dealt_out(work[order.states].astype(np.int64), self._num_owners)
         states = order.states[stable_order(owner)]
-        order = order._replace(
-            states=states, arcs=arcs_by_source(graph.starts.view(np.int64), graph.source, states)
-        )
+        arcs = arcs_by_source(graph.starts.view(np.int64), graph.source, states)
+        order = order._replace(states=states, arcs=arcs)
         first_state = starts_of(np.bincount(owner, minlength=self._num_owners))
-        super().__init__(swept, layout_for_lanes(graph, order, first_state), epsilon_rank)
-        self._parts = [Part(self.layout, range(*first_state[k : k + 2].tolist())) for k in self._owners]
+        super().__init__(swept, cpu.layout_for_lanes(graph, order, first_state), epsilon_rank)
+        self._parts = [
+            cpu.StateRange(self.layout, range(*first_state[k : k + 2].tolist())) for k in self._owners
+        ]
 
         # A message holds each rank's states, pieces and least bounds, in turn.
         self._states = np.arange(self._parts[0].states.start, self._parts[-1].states.stop)
         pieces = [piece for part in self._parts for piece in part.pieces]
         self._pieces = self.layout.num_states + np.array(pieces, np.int64)
-        sent = team.gather(
-            np.concatenate([self._states, self._pieces, self.layout.num_rows + np.array(self._owners)])
-        )
-        self._message_sizes, self._in_message = (
-            [WIDTH * len(rows) for rows in sent],
-            inverse(np.concatenate(sent)),
-        )
+        least_rows = self.layout.num_rows + np.array(self._owners)
+        sent = team.gather(np.concatenate([self._states, self._pieces, least_rows]))
+        self._message_sizes = [WIDTH * len(rows) for rows in sent]
+        self._in_message = inverse(np.concatenate(sent))
 
-    def lookup(self, sets: Sets, unit: float, dtype: Any) -> list[Schedule]:
+    def lookup(self, sets: cpu.SetArrays, unit: float, dtype: cpu.BoundType) -> list[Schedule]:
         return [part.schedule(sets, unit, dtype) for part in self._parts]
 
     def viterbi(self, batch: Batch) -> BestPaths:
         """Return best paths, with the cost NaN for the inputs that the bounds leave undecided."""
         team, paths = self._team, BestPaths.blank(len(batch))
-        tiles = lay_out(batch, WIDTH, self.column_bytes(WIDTH, DTYPE), 2 if len(batch) > 2 * WIDTH else 1)
+        tiles = cpu.lay_out(batch, WIDTH, self.column_bytes(WIDTH, DTYPE), 2 if len(batch) > 2 * WIDTH else 1)
         own = team.shares(batch.lengths)[team.rank]
         is_own = np.isin(np.arange(len(batch) + 1), own)
 
@@ -125,10 +107,7 @@ class SplitLanes(Sweeper[list[Schedule]]):
         arcs = [paths.arcs[i] for i in own.tolist()]
         sent = own, paths.costs[own], paths.reached[own], starts_of(list(map(len, arcs)))
         for inputs, costs, reached, starts, flat in team.gather((*sent, np.concatenate([own[:0], *arcs]))):
-            paths.put(
-                inputs,
-                BestPaths(costs, reached, [flat[first:last] for first, last in pairwise(starts.tolist())]),
-            )
+            paths.put(inputs, BestPaths(costs, reached, Ragged(starts, flat)))
         return paths
 
     def _decode(
@@ -138,7 +117,7 @@ class SplitLanes(Sweeper[list[Schedule]]):
         tile: Tile,
         paths: BestPaths,
         pool: ThreadPoolExecutor,
-    ) -> Iterator[Any]:
+    ) -> Iterator[MPI.Request]:
         """Sweep a tile, yielding each message, and put the paths of the inputs that end in it in `paths`."""
         spare = self._spare.pop()
         memory = self._tile_memory(spare, len(tile.rows))
@@ -160,20 +139,20 @@ class SplitLanes(Sweeper[list[Schedule]]):
         def trace_back() -> None:
             bounds = memory.bounds._replace(least=memory.least.min(axis=1))
             for inputs, found in self.traceback(self._worker, quantized, batch, tile, bounds).best_paths():
-                paths.put(inputs, found)
+                paths.put(np.asarray(inputs), found)
 
         self._team.attempt(trace_back)
         if self._is_shared:
             yield from self._barrier()
         self._spare.append(spare)
 
-    def _barrier(self) -> Iterator[Any]:
+    def _barrier(self) -> Iterator[MPI.Request]:
         assert self._team.window is not None
         self._team.window.sync()
         yield self._team.comm.Ibarrier()
         self._team.window.sync()
 
-    def _exchange(self, memory: _TileMemory, t: int) -> Iterator[Any]:
+    def _exchange(self, memory: _TileMemory, t: int) -> Iterator[MPI.Request]:
         """Give every rank all the rows of position t."""
         working, history, num_rows = memory.working[t % 2], memory.bounds.values[t], self.layout.num_rows
         sent = np.concatenate([working[self._states], history[self._pieces], memory.least[t, self._owners]])

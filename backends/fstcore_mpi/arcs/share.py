@@ -9,13 +9,13 @@ import numpy as np
 from fstcore.arrays import Array, chunks, frozen, ranges, starts_of
 from fstcore.backend import Batch, LabelSets
 from fstcore.fst import Fst
-from fstcore_cpu.for_ranks import Graph
+from fstcore_cpu.mpi_api import DenseFst
 
 # More inputs in a message would save little waiting, and the message would leave the cache.
 _INPUTS_A_MESSAGE = 32
 
 
-class Rows(NamedTuple):
+class SplitRows(NamedTuple):
     groups: Array  # in each row
     own_groups: Array  # those that this rank holds
     joint: Array  # whether the ranks sweep a row together; otherwise each sweeps all of it
@@ -28,15 +28,14 @@ class Share:
     Every rank holds all of a label that has fewer than `least_split` arcs.
     """
 
-    def __init__(self, fst: Fst, whole: Graph, rank: int, ranks: int, least_split: int) -> None:
+    def __init__(self, fst: Fst, whole: DenseFst, rank: int, ranks: int, least_split: int) -> None:
         self.fst, self.whole, self._least_split = fst, whole, least_split
         starts, _, of_slot = fst.groups
         sizes, small = np.diff(fst.offsets), np.diff(fst.offsets) < least_split
         middles = (starts[:-1] + starts[1:]) / 2
         piece = (rank + np.arange(len(sizes))) % ranks  # in turn, lest one rank get every label of one group
-        first, last = (
-            middles.searchsorted(fst.offsets[:-1] + sizes * (k / ranks)) for k in (piece, piece + 1)
-        )
+        first = middles.searchsorted(fst.offsets[:-1] + sizes * (piece / ranks))
+        last = middles.searchsorted(fst.offsets[:-1] + sizes * ((piece + 1) / ranks))
         held = np.where(small, of_slot[:-1], first), np.where(small, of_slot[1:], last)
         own_sizes, groups = np.zeros(len(middles), np.int64), ranges(*held)
         own_sizes[groups] = np.diff(starts)[groups]
@@ -46,21 +45,16 @@ class Share:
         self.to_machine = frozen(self._spans[0] - own_starts[held[0]])
         source, cost = (self._copy(array, int(own_starts[-1])) for array in (whole.source, whole.weight))
         #: The graph for rows that each rank sweeps alone, and for those that they sweep together.
-        self.alone = whole._replace(
-            source=source,
-            weight=cost,
-            starts=frozen(own_starts, np.uint64),
-            first=frozen(held[0]),
-            last=frozen(held[1]),
-        )
+        own = whole._replace(source=source, weight=cost, starts=frozen(own_starts, np.uint64))
+        self.alone = own._replace(first=frozen(held[0]), last=frozen(held[1]))
         self.joint = self.alone._replace(first=frozen(first), last=frozen(last))
-        self._rows: WeakKeyDictionary[LabelSets, Rows] = WeakKeyDictionary()
+        self._rows: WeakKeyDictionary[LabelSets, SplitRows] = WeakKeyDictionary()
 
-    def rows(self, sets: LabelSets) -> Rows:
+    def rows(self, sets: LabelSets) -> SplitRows:
         if sets not in self._rows:
             groups, arcs = (sets.row_sums(np.diff(each)) for each in (self.whole.of_slot, self.fst.offsets))
             own = sets.row_sums(self.alone.last - self.alone.first)
-            self._rows[sets] = Rows(groups, own, arcs >= self._least_split)
+            self._rows[sets] = SplitRows(groups, own, arcs >= self._least_split)
         return self._rows[sets]
 
     def targets(self, sets: LabelSets, row: int) -> Array:
@@ -71,9 +65,8 @@ class Share:
 
     def pieces(self) -> Iterator[tuple[slice, slice]]:
         """Yield where each run of the share stands here, and where in the machine."""
-        for first, last, shift in zip(
-            *(each.tolist() for each in (*self._spans, self.to_machine)), strict=True
-        ):
+        columns = (each.tolist() for each in (*self._spans, self.to_machine))
+        for first, last, shift in zip(*columns, strict=True):
             yield slice(first - shift, last - shift), slice(first, last)
 
     def _copy(self, array: Array, size: int) -> Array:
@@ -90,8 +83,7 @@ def input_groups(batch: Batch, most_positions: int, most_inputs: int = _INPUTS_A
     """Yield the inputs that travel in the same messages: a few of similar length, longest first."""
     order, first = np.argsort(-batch.lengths, kind="stable"), 0
     while first < len(order):
-        count = min(
-            _INPUTS_A_MESSAGE, most_inputs, max(1, most_positions // (int(batch.lengths[order[first]]) + 1))
-        )
+        positions = int(batch.lengths[order[first]]) + 1
+        count = min(_INPUTS_A_MESSAGE, most_inputs, max(1, most_positions // positions))
         yield order[first : first + count]
         first += count

@@ -4,94 +4,58 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+import fstcore_cpu.mpi_api as cpu
 from fstcore.arrays import Array, starts_of
-from fstcore.backend import Batch, CountSums
+from fstcore.backend import Batch, CountSums, Request
 from fstcore.jit import kernel
-from fstcore_cpu.for_ranks import (
-    HISTORY_BYTES,
-    LANE_ROWS,
-    MOVED,
-    TOTAL,
-    Accept,
-    CostModel,
-    Counts,
-    Graph,
-    Pass,
-    Probabilities,
-    Results,
-    ScaledForwardBackward,
-    Sets,
-    Tile,
-    Worker,
-    Workers,
-    blank_block,
-    blank_results,
-    lay_out,
-    open_counts,
-    passes,
-    push_counts,
-)
+from fstcore_cpu.mpi_api import MOVED, TOTAL, Acceptance, CpuPlan, Probabilities, Results, passes
 from fstcore_mpi.arcs.share import Share, input_groups
 from fstcore_mpi.team import MpiTeam
 
-_pull, _close_forward, _push, _close_backward, _open_counts, _push_counts = (
-    kernel(step.py_func)  # type: ignore[union-attr]
-    for step in (
-        passes.pull_step,
-        passes.close_forward,
-        passes.push_backward,
-        passes.close_backward,
-        open_counts,
-        push_counts,
-    )
-)
+# The cpu backend inlines these steps in its kernels. Here a message follows each, so each is a kernel.
+_STEPS: list[Any] = [passes.pull_step, passes.close_forward, passes.push_backward, passes.close_backward]
+_STEPS += [cpu.open_counts, cpu.push_counts]
+_pull, _close_forward, _push, _close_backward, _open, _count = (kernel(step.py_func) for step in _STEPS)
 
 
 class _Input(NamedTuple):
-    tile: Tile
-    run: Pass
+    tile: cpu.Tile
+    run: cpu.PassMemory
     rows: list[int]  # of each position
 
 
-class SplitForwardBackward(ScaledForwardBackward):
+class SplitForwardBackward(cpu.ScaledForwardBackward):
     def __init__(self, share: Share, team: MpiTeam) -> None:
-        super().__init__(share.fst, share.alone, Workers(1), CostModel(share.fst, False))
+        super().__init__(share.fst, share.alone, cpu.Workers(), 1)
         self.share, self.team = share, team
 
-    def prepare(self, model: Probabilities, batch: Batch) -> tuple[Sets, bool]:
-        sets, floored = model.prepare(batch)
-        return sets, any(self.team.gather(floored))
+    def is_floored(self, model: Probabilities, batch: Batch) -> bool:
+        return any(self.team.gather(model.prepare(batch)[1]))
 
-    def run(
-        self,
-        model: Probabilities,
-        sets: Sets,
-        batch: Batch,
-        backward: bool,
-        sums: CountSums | None,
-        accept: Accept,
+    def one_pass(
+        self, plan: CpuPlan, request: Request, batch: Batch, model: Probabilities, accepted: Acceptance
     ) -> Results:
-        results, states = blank_results(len(batch)), self.fst.num_states
-        sweep = _Sweep(self.share, self.team, model.graph, sets, batch)
+        results, states, sums = cpu.blank_results(len(batch)), self.fst.num_states, request.sums
+        sweep = _Sweep(self.share, self.team, model.graph, model.prepare(batch)[0], batch)
         counts = None
         if sums is not None:
             counts = CountSums(np.zeros(len(model.graph.weight)), 0 * sums.finals, 0 * sums.entries)
-        for indices in input_groups(batch, 1 << 62 if sums is None else HISTORY_BYTES // (8 * states)):
+        for indices in input_groups(batch, 1 << 62 if sums is None else cpu.HISTORY_BYTES // (8 * states)):
             inputs = []
             for i in indices.tolist():
-                (tile,) = lay_out(batch.take(np.array([i])), 1, 1, 1)
+                (tile,) = cpu.lay_out(batch.take(np.array([i])), 1, 1, 1)
                 tile.ending[-1], height = i, len(tile.rows)
                 values = np.zeros((2 if sums is None else max(height, 2), states, 1))
-                run = Pass(values, np.zeros((height, 1)), np.ones((LANE_ROWS, 1)), model.floor, model.gain)
+                scales, lane = np.zeros((height, 1)), np.ones((cpu.LANE_ROWS, 1))
+                run = cpu.PassMemory(values, scales, lane, model.floor, model.gain, sweep.worker.control)
                 inputs.append(_Input(tile, run, tile.rows[:, 0].tolist()))
-            (sweep.backward if backward else sweep.forward)(inputs, results)
+            (sweep.backward if request.algorithm == "backward" else sweep.forward)(inputs, results)
             # MPI does not promise every rank the same rounding, and all must take the same decisions.
-            for part, agreed in zip(
-                results, self.team.broadcast([each[indices] for each in results]), strict=True
-            ):
+            of_rank_0 = self.team.broadcast([each[indices] for each in results])
+            for part, agreed in zip(results, of_rank_0, strict=True):
                 part[indices] = agreed
             if counts is not None:
-                results.mass[indices[~accept(results, indices)]] = 0.0
+                results.mass[indices[~accepted.of(results, indices)]] = 0.0
                 sweep.count(inputs, results.mass, counts)
         if sums is not None and counts is not None:
             total = CountSums(np.zeros(len(sums.arcs)), counts.finals, counts.entries)
@@ -106,33 +70,34 @@ class SplitForwardBackward(ScaledForwardBackward):
 class _Sweep:
     """Passes over a few inputs in step with one another, with one message for each position."""
 
-    def __init__(self, share: Share, team: MpiTeam, graph: Graph, sets: Sets, batch: Batch) -> None:
-        self.share, self.team, self.sets, self.given = share, team, sets, batch.sets
+    def __init__(
+        self, share: Share, team: MpiTeam, graph: cpu.DenseFst, sets: cpu.SetArrays, batch: Batch
+    ) -> None:
+        self.share, self.team, self.given = share, team, batch.sets
         self.graphs = graph, graph._replace(first=share.joint.first, last=share.joint.last)
-        self.block = blank_block(Worker(), 1, np.float64, 0.0)
+        self.worker = cpu.Worker()
+        self.block = cpu.blank_block(self.worker, 1, sets)
         self._joint = share.rows(batch.sets).joint
 
     def forward(self, inputs: list[_Input], results: Results) -> None:
         for t in range(len(inputs[0].rows)):
             going, parts = [each for each in inputs if t < len(each.rows)], []
             for tile, run, rows in going:
-                _pull(self.graphs[self._is_joint(rows[t])], self.sets, tile.rows[t], t, run, self.block)
+                _pull(self.graphs[self._is_joint(rows[t])], tile.rows[t], t, run, self.block)
                 if self._is_joint(rows[t]):
                     run.lane[MOVED] = run.lane[MOVED] != 0
-                    parts += [
-                        (run.values[t % len(run.values)], self._targets(rows[t])),
-                        (run.lane, [TOTAL, MOVED]),
-                    ]
+                    parts.append((run.values[t % len(run.values)], self._targets(rows[t])))
+                    parts.append((run.lane, np.array([TOTAL, MOVED])))
             self._add_up(parts, False)
             for tile, run, _ in going:
                 _close_forward(self.graphs[0], tile, t, run, results, self.block.lanes)
 
     def backward(self, inputs: list[_Input], results: Results) -> None:
-        """The inputs are reversed. Of a column, only what the next step reads is added up and kept."""
+        """Run backward over reversed inputs. Only the states that the next step reads are summed and kept."""
         for t in range(len(inputs[0].rows)):
             going, parts = [each for each in inputs if t < len(each.rows)], []
             for tile, run, rows in going:
-                _push(self.graphs[self._is_joint(rows[t])], self.sets, tile.rows[t], t, run, self.block)
+                _push(self.graphs[self._is_joint(rows[t])], tile.rows[t], t, run, self.block)
                 if self._is_joint(rows[t]):
                     parts.append((run.values[t % 2], self._targets(rows[t + 1] if t + 1 < len(rows) else -1)))
             self._add_up(parts, True)
@@ -150,9 +115,9 @@ class _Sweep:
                 if t < len(rows):
                     joint = self._is_joint(rows[t])
                     kept = sums if joint else alike
-                    counts = Counts(kept.arcs, alike.finals, kept.entries, beta, of_slot)
-                    _open_counts(self.graphs[0], tile, t, run, mass, counts, lanes)
-                    _push_counts(self.graphs[joint], self.sets, tile.rows[t], t, run, counts, self.block)
+                    counts = cpu.CountMemory(kept.arcs, alike.finals, kept.entries, mass, beta, of_slot)
+                    _open(self.graphs[0], tile, t, run, counts, lanes)
+                    _count(self.graphs[joint], tile.rows[t], t, run, counts, self.block)
                     if joint:
                         parts.append((beta[(t - 1) % 2], self._targets(rows[t - 1])))
             self._add_up(parts, True)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from fstcore import Decoder, FstError
-from fstcore.decoding.encoding import Encoder
+from fstcore.inputs.encoding import Encoder
 from fstcore_bench.plans import Side, Task
 from fstcore_bench.workloads import Missing, Workload
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from fstcore import BackendError, Decoder, train
 from fstcore.backend.registry import backend_status
-from fstcore.decoding.encoding import Encoder
 from fstcore.errors import despite_cycles
+from fstcore.inputs.encoding import Encoder
 from fstcore_bench.contenders import Contender, Work, listed_costs
 from fstcore_bench.plans import Side, Task
 from fstcore_bench.workloads import Missing, Workload
@@ -31,9 +31,8 @@ class Backend(Contender):
         self.encoder: Encoder = self.decoder.encoder
 
     def _opened(self) -> Decoder:
-        return Decoder(
-            self.workload.model(self.side.factored), then=self.workload.later_models(), **self.options
-        )
+        model = self.workload.model(self.side.factored)
+        return Decoder(model, then=self.workload.later_models(), **self.options)
 
     def prepare(self, task: Task) -> None:
         if task.cold:

@@ -1,7 +1,9 @@
 """Morphological analysis beside HFST, and n-gram scores beside KenLM. Each side opens the user's own file."""
 
 import math
+import random
 import re
+import sys
 import time
 import zlib
 from typing import Any
@@ -24,11 +26,11 @@ class _Analyses(Contender):
 
 
 class HfstLookup(_Analyses):
-    """It reads its model in every run, so the time of a run with no input is taken off."""
+    """The program, which reads its model in every run. The time of a run with no input is taken off."""
 
     def __init__(self, workload: Workload, side: Side) -> None:
         super().__init__(workload, side)
-        self.command = program("hfst-optimized-lookup"), "--quiet", data_file(_ANALYSER)
+        self.command: tuple[object, ...] = program("hfst-optimized-lookup"), "--quiet", data_file(_ANALYSER)
         run(*self.command)
 
     def work(self, task: Task, inputs: list[Any]) -> Work:
@@ -39,6 +41,27 @@ class HfstLookup(_Analyses):
         began = time.perf_counter()
         run(*self.command)
         return time.perf_counter() - began
+
+
+class HfstProcess(HfstLookup):
+    def inputs(self, task: Task) -> list[Any]:
+        """Return distinct words: the workload's, and the start of one joined to the end of another."""
+        words, rng = self.workload.inputs(), random.Random(0)
+        distinct = dict.fromkeys(words)
+        while len(distinct) < (task.count or 0):
+            first, second = rng.choices(words, k=2)
+            distinct[first[: rng.randrange(len(first))] + second[rng.randrange(len(second)) :]] = None
+        return rng.sample(list(distinct), len(distinct))
+
+    def overhead(self) -> float:
+        return 0.0
+
+
+class LookupProcess(HfstProcess):
+    def __init__(self, workload: Workload, side: Side) -> None:
+        Contender.__init__(self, workload, side)
+        decode = sys.executable, "-m", "fstcore", "decode", data_file(_ANALYSER)
+        self.command = *decode, "--format", "lookup", "--threads", 1
 
 
 class Lookup(_Analyses):

@@ -21,7 +21,7 @@ class SciPyBatch(Contender):
         self.transposed, self.column = self.matrix.T.tocsr(), np.zeros(len(states), int)
         self.column[fst.target] = fst.ilabel - 1
         self.of_label = csr((np.ones(len(states), np.float32), (self.column, states)))
-        self.stops = np.exp(-fst.stop_costs).astype(np.float32)
+        self.stops = np.exp(-fst.final_cost_of).astype(np.float32)
 
     def work(self, task: Task, inputs: list[Any]) -> Work:
         costs = np.stack([each.costs for each in inputs], axis=2)  # frames x labels x inputs
@@ -64,9 +64,8 @@ class HmmLearn(Contender):
         words, lengths = np.concatenate(inputs)[:, None] - 1, list(map(len, inputs))
 
         def fit() -> Any:
-            model = hmm.CategoricalHMM(
-                tags, n_features=emits.shape[1], n_iter=1, init_params="", implementation="scaling"
-            )
+            settings = {"n_iter": 1, "init_params": "", "implementation": "scaling"}
+            model = hmm.CategoricalHMM(tags, n_features=emits.shape[1], **settings)
             model.startprob_ = moves[0].copy()
             model.transmat_ = moves[1:].copy()
             model.emissionprob_ = emits.copy()

@@ -26,9 +26,8 @@ class CtcLoss(Contender):
         torch = self.torch
         targets = torch.tensor([token for tokens in transcripts for token in tokens])
         sizes = torch.tensor(list(map(len, transcripts)))
-        return torch.nn.functional.ctc_loss(
-            log_probs.transpose(0, 1), targets, lengths, sizes, reduction="none"
-        )
+        by_frame = log_probs.transpose(0, 1)
+        return torch.nn.functional.ctc_loss(by_frame, targets, lengths, sizes, reduction="none")
 
     def answer(self, task: Task, result: tuple[Any, Any]) -> list[float]:
         return [*result[0].tolist(), *result[1].square().sum(dim=(1, 2)).tolist()]

@@ -31,4 +31,5 @@ class Compose(Read):
     def work(self, task: Task, inputs: list[Any]) -> Work:
         factors = self.workload.model(factored=True)
         table, model = factors.channel, replace(factors, channel=None)
+        assert table is not None
         return lambda: compose(table, model)

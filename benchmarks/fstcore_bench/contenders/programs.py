@@ -44,7 +44,7 @@ class Carmel(Contender):
 
 
 class FstCompile(Contender):
-    """It writes to /dev/null while it is timed."""
+    """OpenFst's `fstcompile`, which writes to /dev/null while it is timed."""
 
     def work(self, task: Task, inputs: list[Any]) -> Work:
         self.command = program("fstcompile"), text_file(self.workload)

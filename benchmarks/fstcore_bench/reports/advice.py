@@ -28,11 +28,8 @@ def flags_of(side: str, has_factors: bool) -> str | None:
 
 def winners(contest: Contest) -> dict[str, Timing]:
     """Return the fastest of fstcore's sides that a user can choose, and those that tie with it."""
-    ours = {
-        side: timing
-        for side, timing in contest.timings.items()
-        if not timing.row["peer"] and flags_of(side, False) is not None
-    }
+    timings = contest.timings.items()
+    ours = {side: t for side, t in timings if not t.row["peer"] and flags_of(side, False) is not None}
     return {side: timing for side, timing in ours.items() if timing.ties_with(next(iter(ours.values())))}
 
 

@@ -47,13 +47,8 @@ def _draw(plot: Plot, sides: list[str]) -> str:
         for place, (side, points) in enumerate(plot.series.items()):
             number = sides.index(side)
             x, y = zip(*points, strict=True) if plot.x_label else ([points[0][1]], [place])
-            axes.plot(
-                x,
-                y,
-                color=colour(number),
-                marker=_MARKERS[number % 9],
-                linestyle="--" if number > 9 else "-",
-            )
+            style = "--" if number > 9 else "-"
+            axes.plot(x, y, color=colour(number), marker=_MARKERS[number % 9], linestyle=style)
         axes.set_xscale("log")
         if plot.x_label:
             axes.set(yscale="log", xlabel=plot.x_label, ylabel=printable(plot.y_label))
@@ -63,12 +58,9 @@ def _draw(plot: Plot, sides: list[str]) -> str:
             axes.set_yticks(range(len(names)), names)
         for axis in (axes.xaxis, axes.yaxis) if plot.x_label else (axes.xaxis,):
             low, high = axis.get_view_interval()
-            axis.set_major_locator(
-                LogLocator(subs=(1,) if high > 200 * low else (1, 2, 5) if high > 5 * low else "all")
-            )
-            axis.set_major_formatter(
-                FuncFormatter(lambda value, _: f"{value:,.0f}" if value >= 1000 else f"{value:g}")
-            )
+            ticks: Any = (1,) if high > 200 * low else (1, 2, 5) if high > 5 * low else "all"
+            axis.set_major_locator(LogLocator(subs=ticks))
+            axis.set_major_formatter(FuncFormatter(lambda at, _: f"{at:,.0f}" if at >= 1000 else f"{at:g}"))
             axis.set_minor_formatter(NullFormatter())
         picture = io.BytesIO()
         figure.savefig(picture, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))

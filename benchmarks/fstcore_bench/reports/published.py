@@ -46,26 +46,17 @@ def sections(runs: list[Run]) -> Iterator[Section]:
     )
     yield Section("Published, not measured here", note, level=2)
     head, serial = ["Method", *MODELS], next(iter(VITERBI.values()))
-    viterbi = [
-        [
-            name,
-            *(f"{as_time(t / REPEATS)} ({as_ratio(base / t)})" for t, base in zip(row, serial, strict=True)),
-        ]
-        for name, row in VITERBI.items()
-    ]
+    viterbi = []
+    for name, row in VITERBI.items():
+        pairs = zip(row, serial, strict=True)
+        viterbi.append([name, *(f"{as_time(t / REPEATS)} ({as_ratio(base / t)})" for t, base in pairs)])
     yield Section("Published Viterbi times", table=[head, *viterbi])
     sums = [[name, *(as_time(t / REPEATS) for t in row)] for name, row in FORWARD_BACKWARD.items()]
     yield Section("Published forward and backward times", "On a Core i7 and a K40.", [head, *sums])
-    sizes = [
-        [name, *(f"{model[at]:,}" for model in MODELS.values())] for at, name in ((1, "states"), (2, "arcs"))
-    ]
+    columns = {"states": 1, "arcs": 2}
+    sizes = [[name, *(f"{model[at]:,}" for model in MODELS.values())] for name, at in columns.items()]
     cards = runs[0]["published_sizes_that_fit"] if runs else {}
-    sizes += [
-        [f"fits on a {card}", *("yes" if size in fit else "no" for size in head[1:])]
-        for card, fit in cards.items()
-    ]
-    yield Section(
-        "Published model sizes",
-        "Whether one fits is worked out from the card's memory.",
-        [["", *head[1:]], *sizes],
-    )
+    for card, fit in cards.items():
+        sizes.append([f"fits on a {card}", *("yes" if size in fit else "no" for size in head[1:])])
+    note = "Whether one fits is worked out from the card's memory."
+    yield Section("Published model sizes", note, [["", *head[1:]], *sizes])

@@ -18,28 +18,15 @@ Row = dict[str, Any]
 _LEAST_GAP = 0.05  # times that are closer than this are tied, however steady they are
 _NUMBER = int | float
 _FIELDS: dict[str, dict[str, Any]] = {
-    "run": {
-        "date": str,
-        "command": str,
-        "hardware": dict,
-        "versions": dict,
-        "published_sizes_that_fit": dict,
-    },
-    "hardware": {
-        "name": str,
-        "cpu": str,
-        "cores": int,
-        "memory_bytes": int,
-        "gpu": str | None,
-        "system": str,
-    },
+    "run": {"date": str, "command": str}
+    | dict.fromkeys(("hardware", "versions", "published_sizes_that_fit"), dict),
+    "hardware": {"cores": int, "memory_bytes": int, "gpu": str | None}
+    | dict.fromkeys(("name", "cpu", "system"), str),
     "workloads": {"name": str, "states": int, "arcs": int, "factor_arcs": int | None, "fits": list},
     "rows": {"workload": str, "task": str, "side": str, "status": str, "peer": bool, "length": int | None},
     "limits": {"workload": str, "task": str, "side": str, "seconds": _NUMBER, "bound": str},
-    "gpu_work": {"workload": str, "task": str, "estimated_seconds": dict}
-    | dict.fromkeys(
-        ("instructions_an_arc", "warp_instructions", "atomics_an_arc", "launches", "bytes"), _NUMBER
-    ),
+    "gpu_work": {"workload": str, "task": str, "estimated_seconds": dict, "launches": _NUMBER}
+    | dict.fromkeys(("instructions_an_arc", "warp_instructions", "atomics_an_arc", "bytes"), _NUMBER),
     "ok": {"seconds": list, "inputs": int, "steps": int, "peak_bytes": int, "checked_by": str}
     | dict.fromkeys(("load_seconds", "warm_seconds", "first_seconds"), _NUMBER),
     "not ok": {"detail": str},
@@ -47,9 +34,8 @@ _FIELDS: dict[str, dict[str, Any]] = {
 
 
 def write_results(path: FilePath, runs: list[Run]) -> None:
-    write_text(
-        path, json.dumps({"format": "fstcore comparison", "version": VERSION, "runs": runs}, indent=1) + "\n"
-    )
+    content = {"format": "fstcore comparison", "version": VERSION, "runs": runs}
+    write_text(path, json.dumps(content, indent=1) + "\n")
 
 
 def read_results(path: FilePath) -> list[Run]:
@@ -60,9 +46,8 @@ def read_results(path: FilePath) -> list[Run]:
     if not isinstance(content, dict) or content.get("format") != "fstcore comparison":
         raise FormatError(path, "this is not the JSON that fstcore compare writes")
     if content.get("version") != VERSION:
-        raise FormatError(
-            path, f"these are results of version {content.get('version')}; upgrade fstcore to read them"
-        )
+        cause = f"these are results of version {content.get('version')}; upgrade fstcore to read them"
+        raise FormatError(path, cause)
 
     def check(entry: Any, fields: dict[str, Any], place: str) -> None:
         for name, kind in fields.items():
@@ -79,9 +64,8 @@ def read_results(path: FilePath) -> list[Run]:
                 if part == "rows":
                     check(entry, _FIELDS["ok" if entry["status"] == "ok" else "not ok"], place)
                     times = entry["seconds"] if entry["status"] == "ok" else [0]
-                    if not times or not all(
-                        isinstance(each, _NUMBER) and math.isfinite(each) for each in times
-                    ):
+                    are_numbers = all(isinstance(each, _NUMBER) and math.isfinite(each) for each in times)
+                    if not (times and are_numbers):
                         raise FormatError(path, f'{place} has no valid "seconds"')
     return content["runs"]
 
@@ -113,9 +97,8 @@ class Contest(NamedTuple):
     def without_path(self) -> tuple[int, int] | None:
         """How many inputs have no path, and how many there are, if the run recorded that."""
         rows = (each.row for each in self.timings.values())
-        return next(
-            ((row["no_path"], row["inputs"]) for row in rows if isinstance(row.get("no_path"), int)), None
-        )
+        counted = ((row["no_path"], row["inputs"]) for row in rows if isinstance(row.get("no_path"), int))
+        return next(counted, None)
 
     @property
     def is_empty(self) -> bool:
@@ -135,7 +118,6 @@ def contests(run: Run) -> Iterator[Contest]:
             repeats = right[side]["seconds"]
             distances = [abs(each - times[side]) / times[side] for each in repeats]
             spread = median(distances) if len(repeats) > 1 else None
-            timings[side] = Timing(
-                right[side], times[side], spread, times[baseline or side] / times[side], rank
-            )
+            ratio = times[baseline or side] / times[side]
+            timings[side] = Timing(right[side], times[side], spread, ratio, rank)
         yield Contest(workload, task, rows, baseline, timings)

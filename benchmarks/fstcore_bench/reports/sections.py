@@ -27,16 +27,14 @@ def _gpu_work(counted: list[dict[str, Any]]) -> Iterator[Section]:
         "No GPU ran for these. They count the cuda backend's work on 100 sentences and two factors: the "
         "PTX instructions of each loop, times its trips. An arc is one arc for 32 inputs."
     )
-    table = [
-        ["Work", "Instructions an arc", "Warp instructions", "Atomics an arc", "Launches", "Bytes moved"]
-    ]
+    table = [["Work", "Instructions an arc", "Warp instructions", "Atomics an arc"]]
+    table[0] += ["Launches", "Bytes moved"]
     times = [["Work", *(f"{card}, estimated" for card in counted[0]["estimated_seconds"])]]
     for each in counted:
         name, totals = f"{each['workload']}, {each['task']}", f"{each['warp_instructions'] / 1e6:,.0f}M"
         moved = f"{each['launches']:,}", f"{each['bytes'] / 1e9:.1f} GB"
-        table.append(
-            [name, f"{each['instructions_an_arc']:g}", totals, f"{each['atomics_an_arc']:g}", *moved]
-        )
+        instructions, atomics = f"{each['instructions_an_arc']:g}", f"{each['atomics_an_arc']:g}"
+        table.append([name, instructions, totals, atomics, *moved])
         times.append([name, *map(as_time, each["estimated_seconds"].values())])
     yield Section("GPU work: counted, not measured", note, table, level=2)
     method = (
@@ -74,27 +72,18 @@ def _cell(contest: Contest, side: str) -> str:
 
 
 def _grid(columns: dict[str, Contest]) -> list[list[str]]:
-    sides = dict.fromkeys(
-        row["side"] for each in columns.values() for row in each.rows if row["status"] != "skipped"
-    )
-    return [
-        ["Side", *columns],
-        *([side, *(_cell(each, side) for each in columns.values())] for side in sides),
-    ]
+    rows = (row for each in columns.values() for row in each.rows)
+    sides = dict.fromkeys(row["side"] for row in rows if row["status"] != "skipped")
+    cells = ([side, *(_cell(each, side) for each in columns.values())] for side in sides)
+    return [["Side", *columns], *cells]
 
 
 def _of_run(run: Run, heading: str) -> Iterator[Section]:
     machine, every = run["hardware"], list(contests(run))
-    facts = [
-        [
-            "Processor",
-            f"{machine['cpu']}, {machine['cores']} cores, {machine['memory_bytes'] / 2**30:.0f} GiB",
-        ],
-        ["GPU", machine["gpu"] or "none"],
-        ["System", machine["system"]],
-        ["Versions", ", ".join(f"{name} {number}" for name, number in run["versions"].items())],
-        ["Command", run["command"]],
-    ]
+    processor = f"{machine['cpu']}, {machine['cores']} cores, {machine['memory_bytes'] / 2**30:.0f} GiB"
+    versions = ", ".join(f"{name} {number}" for name, number in run["versions"].items())
+    facts = [["Processor", processor], ["GPU", machine["gpu"] or "none"], ["System", machine["system"]]]
+    facts += [["Versions", versions], ["Command", run["command"]]]
     note = (
         "A cell gives the median of interleaved repeats, their median distance from it, and the speed as a "
         "multiple of the first time in its column. Loading and compiling are timed apart. "
@@ -109,18 +98,16 @@ def _of_run(run: Run, heading: str) -> Iterator[Section]:
         columns = {each.workload: each for each in paper if each.task == task}
         table = " (the paper's Table 2)" if task == "Viterbi" else " (Table 3)" if task in _SUMS else ""
         plot = _plot(columns, arcs) if table else None
-        yield Section(
-            f"{task[:1].upper()}{task[1:]}{table}", _inputs(columns), _grid(columns), plot, brief=True
-        )
+        title = f"{task[:1].upper()}{task[1:]}{table}"
+        yield Section(title, _inputs(columns), _grid(columns), plot, brief=True)
     yield from _lengths([each for each in paper if each.rows[0]["length"] is not None])
     for name in dict.fromkeys(each.workload for each in every if each not in paper and each.task != "all"):
         columns = {each.task: each for each in every if each.workload == name}
         first = dict([next(iter(columns.items()))])
         yield Section(name, _inputs(first), _grid(columns), _plot(first, {}), brief=True)
     yield Section(f"Model sizes{' (Table 4)' if paper else ''}", table=_sizes(run))
-    yield Section(
-        "How near the limit", "The least time at the measured rate, on all cores.", _limits(run, every)
-    )
+    note = "The least time at the measured rate, on all cores."
+    yield Section("How near the limit", note, _limits(run, every))
     yield Section("Places, loading, compiling and memory", _SET_UP, _set_up(every))
     yield Section("Skipped, failed or wrong", table=_absent(run), brief=True)
 
@@ -148,15 +135,13 @@ def _plot(columns: dict[str, Contest], arcs: dict[str, int]) -> Plot | None:
 
 def _lengths(every: list[Contest]) -> Iterator[Section]:
     for workload in dict.fromkeys(each.workload for each in every):
-        columns = {
-            f"about {each.rows[0]['length']} tokens": each for each in every if each.workload == workload
-        }
+        own = (each for each in every if each.workload == workload)
+        columns = {f"about {each.rows[0]['length']} tokens": each for each in own}
         series: dict[str, list[tuple[float, float]]] = {}
         for contest in columns.values():
             for side, (row, seconds, *_) in contest.timings.items():
-                series.setdefault(side, []).append(
-                    (row["steps"] / max(row["inputs"], 1), seconds / max(row["inputs"], 1))
-                )
+                inputs = max(row["inputs"], 1)
+                series.setdefault(side, []).append((row["steps"] / inputs, seconds / inputs))
         plot = Plot("tokens in a sentence", "time for a sentence (s)", series) if series else None
         note = f"Viterbi on {workload}, one sentence a call. A cell is for ten sentences."
         yield Section("Time against sentence length (Figure 4)", note, _grid(columns), plot)
@@ -165,22 +150,17 @@ def _lengths(every: list[Contest]) -> Iterator[Section]:
 def _sizes(run: Run) -> list[list[str]]:
     table = [["Workload", "States", "Arcs", "Arcs a state", "Arcs as two factors", "Fits on"]]
     for each in run["workloads"]:
-        sizes = [
-            "it has no channel" if each[name] is None else f"{each[name]:,}"
-            for name in ("states", "arcs", "factor_arcs")
-        ]
+        counts = each["states"], each["arcs"], each["factor_arcs"]
+        sizes = ["it has no channel" if count is None else f"{count:,}" for count in counts]
         per_state = f"{each['arcs'] / max(each['states'], 1):,.1f}"
-        table.append(
-            [each["name"], *sizes[:2], per_state, sizes[2], ", ".join(map(str, each["fits"])) or "none"]
-        )
+        cards = ", ".join(map(str, each["fits"])) or "none"
+        table.append([each["name"], *sizes[:2], per_state, sizes[2], cards])
     return table
 
 
 def _limits(run: Run, every: list[Contest]) -> list[list[str]]:
     table = [["Work", "Side", "Bound by", "Limit", "Measured", "Share of the limit's speed"]]
-    timings = {
-        (each.workload, each.task, side): t.seconds for each in every for side, t in each.timings.items()
-    }
+    timings = {(c.workload, c.task, side): t.seconds for c in every for side, t in c.timings.items()}
     for limit in run["limits"]:
         if seconds := timings.get((limit["workload"], limit["task"], limit["side"])):
             times = as_time(limit["seconds"]), as_time(seconds), f"{limit['seconds'] / seconds:.0%}"
@@ -195,18 +175,16 @@ _SET_UP = (
 
 
 def _set_up(every: list[Contest]) -> list[list[str]]:
-    table = [
-        ["Workload", "Work", "Place", "Side", "Loading", "Warming", "First run", "Later runs", "Peak memory"]
-    ]
+    table = [["Workload", "Work", "Place", "Side", "Loading", "Warming", "First run", "Later runs"]]
+    table[0].append("Peak memory")
     for contest in every:
         for side, (row, seconds, _, _, rank) in contest.timings.items():
             times = [as_time(row[f"{name}_seconds"]) for name in ("load", "warm", "first")]
             held = row.get("resident_arc_bytes")
             memory = f"{row['peak_bytes'] / 1e6:,.0f} MB" + (f" (arcs {held / 1e6:,.0f} MB)" if held else "")
             if row["length"] is None:
-                table.append(
-                    [contest.workload, contest.task, str(rank), side, *times, as_time(seconds), memory]
-                )
+                about = contest.workload, contest.task, str(rank), side
+                table.append([*about, *times, as_time(seconds), memory])
     return table
 
 
@@ -224,7 +202,7 @@ def _absent(run: Run) -> list[list[str]]:
 
 
 def _across_machines(runs: list[Run], names: list[str]) -> Iterator[Section]:
-    """A row is for one task on one model and its inputs, against one baseline."""
+    """Yield tables that compare machines, with a row for each task, workload and baseline."""
     cells: dict[tuple[Any, ...], dict[int, str]] = {}
     for number, run in enumerate(runs):
         workloads = {each["name"]: each for each in run["workloads"]}
@@ -233,26 +211,17 @@ def _across_machines(runs: list[Run], names: list[str]) -> Iterator[Section]:
                 continue
             model, (side, timing) = workloads[contest.workload], next(iter(tied.items()))
             peer = contest.baseline if contest.timings[contest.baseline or side].row["peer"] else "no peer"
-            shown = (
-                f"{contest.workload} ({model['arcs']:,} arcs)",
-                f"{contest.task} ({timing.row['inputs']:,} inputs)",
-                str(peer),
-            )
-            key = (
-                shown,
-                model["states"],
-                timing.row["steps"],
-                str(model.get("digest") if model.get("own") else ""),
-            )
+            workload = f"{contest.workload} ({model['arcs']:,} arcs)"
+            shown = workload, f"{contest.task} ({timing.row['inputs']:,} inputs)", str(peer)
+            digest = str(model.get("digest") if model.get("own") else "")
+            key = shown, model["states"], timing.row["steps"], digest
             cell = f"{side}: {as_time(timing.seconds)}, {against_the_peer(contest, timing)}"
             cells.setdefault(key, {})[number] = cell
-    rows = [
-        [*key[0], *(row.get(n, "not in this run") for n in range(len(runs)))] for key, row in cells.items()
-    ]
+    numbers = range(len(runs))
+    rows = [[*key[0], *(row.get(n, "not in this run") for n in numbers)] for key, row in cells.items()]
     note = (
         "The fastest of fstcore's sides in each run, against a peer in that same run. Different models of "
         "one name, different inputs and different peers have rows of their own."
     )
-    yield Section(
-        "Machines side by side", note, [["Workload", "Work", "Against", *names], *rows], level=2, brief=True
-    )
+    table = [["Workload", "Work", "Against", *names], *rows]
+    yield Section("Machines side by side", note, table, level=2, brief=True)

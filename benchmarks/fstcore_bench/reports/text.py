@@ -20,11 +20,8 @@ def as_terminal(sections: list[Section]) -> str:
 def as_markdown(sections: list[Section]) -> str:
     lines = ["# fstcore comparison", ""]
     for section in sections:
-        lines += [
-            f"{'#' * section.level} {_escaped(section.title)}",
-            "",
-            *([_escaped(section.note), ""] if section.note else []),
-        ]
+        lines += [f"{'#' * section.level} {_escaped(section.title)}", ""]
+        lines += [_escaped(section.note), ""] if section.note else []
         rows = [f"| {' | '.join(map(_escaped, row))} |" for row in section.table]
         if rows:
             lines += [rows[0], "|---" * len(section.table[0]) + "|", *rows[1:], ""]

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fstcore.arrays import Array, frozen, inverse, owners, ranges, stable_order, starts_of
-from fstcore_cpu.dense.graph import Graph
+from fstcore_cpu.dense.graph import DenseFst
 from fstcore_cpu.dense.tiles import BLOCK
-from fstcore_cpu.steps import Sets, unsigned
+from fstcore_cpu.steps import SetArrays, unsigned
 
 # States are sorted by degree only among this many neighbours, which then still share what is in the cache.
 _NEIGHBOURS = 64
@@ -30,9 +30,9 @@ class ArcsBySource(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ArcLayout:
-    """Epsilon groups and final states keep their order."""
+    """A machine with its arcs rearranged for lanes. Epsilon groups and final states keep their order."""
 
-    graph: Graph
+    graph: DenseFst
     num_states: int
     own_arc: Array  # the machine's number of each arc
     new_slot: Array | None  # of each slot of the machine, unless they are the same
@@ -48,24 +48,21 @@ class ArcLayout:
         first = int(starts[len(graph.epsilons)])
         degree = np.bincount(graph.source[first:], minlength=self.num_states)
         arcs = np.append(np.arange(first), first + stable_order(graph.source[first:]))
-        by_source = ArcsBySource(
-            frozen(first + starts_of(degree), np.uint64),
-            frozen(owners(starts)[arcs], _index_type(len(graph.target))),
-            frozen(graph.weight[arcs]),
-            self.one_group_a_state,
-        )
+        starts_by_source = frozen(first + starts_of(degree), np.uint64)
+        group = frozen(owners(starts)[arcs], _index_type(len(graph.target)))
+        by_source = ArcsBySource(starts_by_source, group, frozen(graph.weight[arcs]), self.one_group_a_state)
         return by_source, self.own_arc[arcs]
 
-    def sets(self, sets: Sets) -> tuple[Sets, Array | slice]:
+    def sets(self, sets: SetArrays) -> tuple[SetArrays, Array | slice]:
         """Return the sets over the new slots, and the original entry of each entry."""
         if self.new_slot is None:
             return sets, slice(None)
         slot = self.new_slot[sets.slot]
         order = stable_order(owners(sets.starts), slot)
-        return Sets(sets.starts, unsigned(slot[order]), frozen(sets.weight[order])), order
+        return SetArrays(sets.starts, unsigned(slot[order]), frozen(sets.weight[order])), order
 
 
-def layout_by_slot(graph: Graph, num_states: int) -> ArcLayout:
+def layout_by_slot(graph: DenseFst, num_states: int) -> ArcLayout:
     """Return the layout for steps that read some of the slots. Those stand by falling size."""
     of_slot = graph.of_slot
     sizes = np.diff(graph.starts.view(np.int64)[of_slot])
@@ -79,7 +76,7 @@ def layout_by_slot(graph: Graph, num_states: int) -> ArcLayout:
     return _renumbered(graph, num_states, groups, new_slot)
 
 
-def layout_by_target(graph: Graph, num_states: int) -> ArcLayout:
+def layout_by_target(graph: DenseFst, num_states: int) -> ArcLayout:
     """Return the layout for steps that read every slot, as frames of emissions do.
 
     The groups of a state stand together. States that read the same sources are neighbours, as far as the
@@ -95,7 +92,7 @@ def layout_by_target(graph: Graph, num_states: int) -> ArcLayout:
     return _renumbered(graph._replace(slot=unsigned(owners(graph.of_slot)[groups])), num_states, groups, None)
 
 
-def _renumbered(graph: Graph, num_states: int, groups: Array, new_slot: Array | None) -> ArcLayout:
+def _renumbered(graph: DenseFst, num_states: int, groups: Array, new_slot: Array | None) -> ArcLayout:
     """Put the groups in this order. States that no label enters come last."""
     starts, num_epsilons = graph.starts.view(np.int64), len(graph.epsilons)
     first_written = np.full(num_states, len(groups))

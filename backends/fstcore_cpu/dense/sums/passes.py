@@ -20,12 +20,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fstcore.arrays import Array
-from fstcore.jit import inline, kernel
-from fstcore_cpu.dense.graph import Graph
-from fstcore_cpu.dense.sums.blocks import Block, next_block, open_rows
+from fstcore.jit import Index, inline, kernel
+from fstcore_cpu.dense.graph import DenseFst
+from fstcore_cpu.dense.sums.blocks import Block, add_to_entries, clear_used, next_block, open_rows
 from fstcore_cpu.dense.tiles import START, Tile
-from fstcore_cpu.steps import Sets
-from fstcore_cpu.vectors import across, is_set, lanes_less, load, minimum, spread, store, where_less
+from fstcore_cpu.interrupts import must_stop
+from fstcore_cpu.vectors import Lanes, Vector, across, lanes_less, load, minimum, spread, store, where_less
 
 TINY = 1e-100
 _EXACT_ABOVE, _NOTHING = 1e-35, 1e-12
@@ -33,21 +33,22 @@ _EXACT_ABOVE, _NOTHING = 1e-35, 1e-12
 _HUGE = 1e100
 _ONE, _TWO, _THREE, _FOUR = map(np.uint64, (1, 2, 3, 4))
 
-# The rows of `Pass.lane`.
+# The rows of `PassMemory.lane`.
 SCALE, TOTAL, MOVED, COST, ALIVE, _FLOORED_SUM, _LEAKED = range(7)
 LANE_ROWS = 7
 
 
-class Pass(NamedTuple):
+class PassMemory(NamedTuple):
     values: Array  # positions x states x lanes. Position t is kept at t modulo its length.
     scales: Array  # positions x lanes: what each step was multiplied by
     lane: Array  # LANE_ROWS x lanes: the state of the input that is in each lane
     floor: float
     gain: float  # the number of arcs, or inf if epsilons can multiply a probability further
+    control: Array
 
 
 class Results(NamedTuple):
-    """For each input."""
+    """What a pass found, with one item for each input."""
 
     costs: Array  # NaN after an overflow
     reached: Array
@@ -56,25 +57,18 @@ class Results(NamedTuple):
 
 
 @inline
-def _floored(value: Any, floor: float) -> Any:
+def _floored(value: Vector, floor: float) -> Vector:
     return where_less(value, TINY, where_less(0.0, value, floor, value), value)
 
 
 @inline
-def clear(column: Array, lanes: Any) -> None:
+def clear(column: Array, lanes: Lanes) -> None:
     for state in range(len(column)):
         store(column, state, spread(0.0, column, lanes))
 
 
 @inline
-def clear_used(of_slot: Array, block: Block, count: int) -> None:
-    """Zero the rows of the slots that a block uses."""
-    for at in range(count):
-        store(of_slot, block.used[at], spread(0.0, of_slot, block.lanes))
-
-
-@inline
-def weighted_sum(rows: Array, weights: Array, k: Any, stop: Any, column: Array, lanes: Any) -> Any:
+def weighted_sum(rows: Array, weights: Array, k: Index, stop: Index, column: Array, lanes: Lanes) -> Vector:
     """Return the sum of column[rows[i]] x weights[i] for i in k:stop. This is the inner loop."""
     even = odd = spread(0.0, column, lanes)
     while k + _FOUR <= stop:
@@ -93,7 +87,7 @@ def weighted_sum(rows: Array, weights: Array, k: Any, stop: Any, column: Array, 
 
 
 @inline
-def pull_group(graph: Graph, group: Any, column: Array, lanes: Any) -> Any:
+def pull_group(graph: DenseFst, group: Index, column: Array, lanes: Lanes) -> Vector:
     """Return the probability that arrives through a group, before its label's weight."""
     first, last = graph.starts[group], graph.starts[np.uint64(group) + _ONE]
     return weighted_sum(graph.source, graph.weight, first, last, column, lanes)
@@ -101,8 +95,8 @@ def pull_group(graph: Graph, group: Any, column: Array, lanes: Any) -> Any:
 
 @inline
 def push_group(
-    graph: Graph, group: Any, leaving: Any, beta: Array, alpha: Array, counts: Any, lanes: Any
-) -> Any:
+    graph: DenseFst, group: Index, leaving: Vector, beta: Array, alpha: Array, counts: Any, lanes: Lanes
+) -> Vector:
     """Add to the beta of a group's sources. With `counts`, add its arcs' posteriors and return their sum.
 
     If `counts.arcs` is empty, only the sum is wanted.
@@ -126,28 +120,28 @@ def push_group(
 
 
 @inline
-def pull_step(graph: Graph, sets: Sets, rows: Array, t: int, run: Pass, block: Block) -> None:
+def pull_step(graph: DenseFst, rows: Array, t: int, run: PassMemory, block: Block) -> None:
     """Fill position t from the one before, through the groups that this process sweeps."""
     lanes, depth = block.lanes, len(run.values)
     before, after = run.values[(t - 1) % depth], run.values[t % depth]
     store(run.scales, t, load(run.lane, SCALE, lanes))
-    open_rows(sets, rows, block)
+    open_rows(rows, block)
     if len(graph.slot):
-        total, moved = _pull_by_target(graph, sets, before, after, run, block)
+        total, moved = _pull_by_target(graph, before, after, run, block)
     else:
-        total, moved = _pull_by_slot(graph, sets, before, after, run, block)
+        total, moved = _pull_by_slot(graph, before, after, run, block)
     store(run.lane, TOTAL, total)
     store(run.lane, MOVED, load(run.lane, MOVED, lanes) + moved)
 
 
 @inline
-def _pull_by_slot(graph: Graph, sets: Sets, before: Array, after: Array, run: Pass, block: Block) -> Any:
+def _pull_by_slot(graph: DenseFst, before: Array, after: Array, run: PassMemory, block: Block) -> Vector:
     """Visit the slots that some lane reads. Return the column's sum, and what the floor added."""
     lanes = block.lanes
     total = moved = spread(0.0, after, lanes)
     scale = load(run.lane, SCALE, lanes)
     clear(after, lanes)
-    first, count = next_block(sets, block)
+    first, count = next_block(block)
     while count:
         for used in block.used[:count]:
             weight = load(block.weights, used, lanes) * scale
@@ -157,16 +151,16 @@ def _pull_by_slot(graph: Graph, sets: Sets, before: Array, after: Array, run: Pa
                 store(after, state, load(after, state, lanes) + arriving)
                 total, moved = total + arriving, moved + (arriving - exact)
         clear_used(block.weights, block, count)
-        first, count = next_block(sets, block)
+        first, count = next_block(block)
     return total, moved
 
 
 @inline
-def _pull_by_target(graph: Graph, sets: Sets, before: Array, after: Array, run: Pass, block: Block) -> Any:
-    """The same for `layout_by_target`, whose steps read every slot. Each state is stored once."""
+def _pull_by_target(graph: DenseFst, before: Array, after: Array, run: PassMemory, block: Block) -> Vector:
+    """Take a forward step over `layout_by_target`, where every slot is read and a state is stored once."""
     lanes, groups, weights = block.lanes, np.uint64(len(graph.target)), block.weights
     total = moved = exact = zero = spread(0.0, after, lanes)
-    first, count = next_block(sets, block)
+    first, count = next_block(block)
     for used in block.used[:count]:
         store(weights, used, load(weights, used, lanes) * load(run.lane, SCALE, lanes))
     state = 0
@@ -186,14 +180,14 @@ def _pull_by_target(graph: Graph, sets: Sets, before: Array, after: Array, run: 
 
 
 @inline
-def _begin(run: Pass, lane: int) -> None:
+def _begin(run: PassMemory, lane: int) -> None:
     run.lane[TOTAL, lane], run.lane[SCALE, lane] = 1.0, 1.0
     run.lane[MOVED, lane], run.lane[COST, lane], run.lane[ALIVE, lane] = 0.0, 0.0, -1.0
     run.lane[_LEAKED, lane] = 0.0
 
 
 @inline
-def _sum_floored_states(run: Pass, column: Array, lanes: Any) -> None:
+def _sum_floored_states(run: PassMemory, column: Array, lanes: Lanes) -> None:
     floored = spread(0.0, column, lanes)
     for state in range(len(column) if across(load(run.lane, MOVED, lanes)) else 0):
         floored += where_less(load(column, state, lanes), _EXACT_ABOVE, load(column, state, lanes), 0.0)
@@ -201,7 +195,7 @@ def _sum_floored_states(run: Pass, column: Array, lanes: Any) -> None:
 
 
 @inline
-def _rescale(run: Pass, lane: int, ending: int, mass: float, results: Results) -> None:
+def _rescale(run: PassMemory, lane: int, ending: int, mass: float, results: Results) -> None:
     """Close a position of one lane, and report the input if it ends there with this `mass`."""
     total = run.lane[TOTAL, lane]
     run.lane[COST, lane] += math.log(run.lane[SCALE, lane]) if total < _HUGE else np.nan
@@ -217,7 +211,9 @@ def _rescale(run: Pass, lane: int, ending: int, mass: float, results: Results) -
 
 
 @inline
-def close_forward(graph: Graph, tile: Tile, t: int, run: Pass, results: Results, lanes: Any) -> None:
+def close_forward(
+    graph: DenseFst, tile: Tile, t: int, run: PassMemory, results: Results, lanes: Lanes
+) -> None:
     """Start new inputs at position t, follow epsilons, and rescale."""
     alpha = run.values[t % len(run.values)]
     for lane in range(len(lanes)):
@@ -240,7 +236,7 @@ def close_forward(graph: Graph, tile: Tile, t: int, run: Pass, results: Results,
 
 @inline
 def push_step(
-    graph: Graph, sets: Sets, rows: Array, scale: Any, beta: Any, alpha: Array, counts: Any, block: Block
+    graph: DenseFst, rows: Array, scale: Vector, beta: Any, alpha: Array, counts: Any, block: Block
 ) -> None:
     """Fill the second of two columns of `beta` from the first, one step to the left of it.
 
@@ -248,8 +244,8 @@ def push_step(
     """
     lanes, (later, earlier) = block.lanes, beta
     clear(earlier, lanes)
-    open_rows(sets, rows, block)
-    first, count = next_block(sets, block)
+    open_rows(rows, block)
+    first, count = next_block(block)
     while count:
         for used in block.used[:count]:
             weight, posterior = load(block.weights, used, lanes) * scale, spread(0.0, earlier, lanes)
@@ -260,27 +256,19 @@ def push_step(
                 store(counts.of_slot, used, posterior)
         clear_used(block.weights, block, count)
         if counts is not None:
-            add_to_entries(sets, first, counts, block)
-        first, count = next_block(sets, block)
+            add_to_entries(first, counts, block)
+        first, count = next_block(block)
 
 
 @inline
-def add_to_entries(sets: Sets, first: Any, counts: Any, block: Block) -> None:
-    """Add the posteriors of a block's slots, which begin at `first`, to the entries that each lane read."""
-    for lane in range(len(block.lanes)):
-        for entry in range(block.cursors[lane, 0], block.cursors[lane, 1]):
-            counts.entries[entry] += counts.of_slot[np.uint32(sets.slot[entry] - first), lane]
-
-
-@inline
-def push_backward(graph: Graph, sets: Sets, rows: Array, t: int, run: Pass, block: Block) -> None:
+def push_backward(graph: DenseFst, rows: Array, t: int, run: PassMemory, block: Block) -> None:
     """Fill position t of a tile of reversed inputs."""
     beta, scale = (run.values[(t - 1) % 2], run.values[t % 2]), load(run.lane, SCALE, block.lanes)
-    push_step(graph, sets, rows, scale, beta, beta[0], None, block)
+    push_step(graph, rows, scale, beta, beta[0], None, block)
 
 
 @inline
-def _floor_state(run: Pass, beta: Array, state: Any, lanes: Any) -> tuple[Any, Any]:
+def _floor_state(run: PassMemory, beta: Array, state: Index, lanes: Lanes) -> tuple[Vector, Vector]:
     exact = minimum(load(beta, state, lanes), _HUGE)
     leaving = _floored(exact, run.floor)
     store(beta, state, leaving)
@@ -288,7 +276,9 @@ def _floor_state(run: Pass, beta: Array, state: Any, lanes: Any) -> tuple[Any, A
 
 
 @inline
-def close_backward(graph: Graph, tile: Tile, t: int, run: Pass, results: Results, lanes: Any) -> None:
+def close_backward(
+    graph: DenseFst, tile: Tile, t: int, run: PassMemory, results: Results, lanes: Lanes
+) -> None:
     """Start new inputs at position t, follow epsilons backward, and rescale."""
     beta = run.values[t % 2]
     for lane in range(len(lanes)):
@@ -312,22 +302,18 @@ def close_backward(graph: Graph, tile: Tile, t: int, run: Pass, results: Results
 
 
 @kernel
-def forward(
-    graph: Graph, sets: Sets, tile: Tile, run: Pass, results: Results, block: Block, stop: Array
-) -> None:
+def forward(graph: DenseFst, tile: Tile, run: PassMemory, results: Results, block: Block) -> None:
     """Fill `results` for a tile of inputs."""
     for t in range(len(tile.rows)):
-        if not is_set(stop):
-            pull_step(graph, sets, tile.rows[t], t, run, block)
+        if not must_stop(run.control, len(graph.source) + run.values.shape[1]):
+            pull_step(graph, tile.rows[t], t, run, block)
             close_forward(graph, tile, t, run, results, block.lanes)
 
 
 @kernel
-def backward(
-    graph: Graph, sets: Sets, tile: Tile, run: Pass, results: Results, block: Block, stop: Array
-) -> None:
+def backward(graph: DenseFst, tile: Tile, run: PassMemory, results: Results, block: Block) -> None:
     """Fill `results` for a tile of reversed inputs."""
     for t in range(len(tile.rows)):
-        if not is_set(stop):
-            push_backward(graph, sets, tile.rows[t], t, run, block)
+        if not must_stop(run.control, len(graph.source) + run.values.shape[1]):
+            push_backward(graph, tile.rows[t], t, run, block)
             close_backward(graph, tile, t, run, results, block.lanes)

@@ -23,6 +23,8 @@ from fstcore.arrays import Array
 
 #: A row of `Bounds.written` has this many spare bytes, since it is read so many at a time.
 MARKS_AT_ONCE = 64
+#: np.uint16 or np.uint32.
+BoundType = type[np.unsignedinteger[Any]]
 
 
 class Bounds(NamedTuple):
@@ -33,12 +35,12 @@ class Bounds(NamedTuple):
     least: Array  # positions x lanes: the least value of any state
 
     @staticmethod
-    def size(positions: int, rows: int, width: int, dtype: Any) -> int:
+    def size(positions: int, rows: int, width: int, dtype: BoundType) -> int:
         """Return the bytes that `within` needs."""
         return positions * ((rows + 1) * width * np.dtype(dtype).itemsize + rows + MARKS_AT_ONCE)
 
     @classmethod
-    def within(cls, memory: Array, positions: int, rows: int, width: int, dtype: Any) -> "Bounds":
+    def within(cls, memory: Array, positions: int, rows: int, width: int, dtype: BoundType) -> "Bounds":
         """Lay the arrays over some bytes, which start on a cache line. A sweep needs no first values."""
         values: Array = np.ndarray((positions, rows, width), dtype, memory)
         least: Array = np.ndarray((positions, width), dtype, memory, values.nbytes)

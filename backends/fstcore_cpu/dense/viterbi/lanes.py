@@ -19,11 +19,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fstcore.arrays import Array
-from fstcore.jit import inline, kernel, signed
+from fstcore.jit import Index, inline, kernel, signed
 from fstcore_cpu import vectors as v
 from fstcore_cpu.dense.tiles import BLOCK, START
 from fstcore_cpu.dense.viterbi.bounds import MARKS_AT_ONCE, Bounds
 from fstcore_cpu.dense.viterbi.quantized import QuantizedFst, QuantizedSets, first_entry
+from fstcore_cpu.interrupts import must_stop
+from fstcore_cpu.vectors import Lanes, Vector
 from fstcore_cpu.workers import CACHE_LINE
 
 # Up to this many arcs, sweeping a group takes less time than a wrong guess at whether any lane reads it.
@@ -47,12 +49,12 @@ class Schedule(NamedTuple):
     # Whether slot s has just one group, which alone enters state first_state + s, as in a bigram model.
     # The three arrays after it serve any other machine.
     one_to_one: bool
-    table_row: Array  # where each group's slot is in `Scratch.table`
+    table_row: Array  # where each group's slot is in `SweepMemory.table`
     is_last: Array  # whether each group is the last that enters its state
     unentered: Array  # its states that no label enters
 
 
-class Scratch(NamedTuple):
+class SweepMemory(NamedTuple):
     """One thread's memory for a tile."""
 
     working: Array  # 2 x rows x lanes. Position t is in column t % 2.
@@ -74,11 +76,11 @@ class _Columns(NamedTuple):
 
 @kernel
 def sweep_lanes(
-    fst: QuantizedFst, schedule: Schedule, steps: Array, bounds: Bounds, scratch: Scratch, stop: Array
+    fst: QuantizedFst, schedule: Schedule, steps: Array, bounds: Bounds, scratch: SweepMemory, control: Array
 ) -> None:
     """Fill `bounds` for a tile of inputs. `steps` is positions x lanes, and gives the set that each reads."""
     for t in range(len(steps)):
-        if v.is_set(stop):
+        if must_stop(control, len(fst.source) + fst.num_states):
             return
         base = v.load(bounds.least, max(t - 1, 0), scratch.lanes)
         sweep_step(fst, schedule, steps, t, base, bounds, bounds.least[t], scratch)
@@ -91,10 +93,10 @@ def sweep_step(
     schedule: Schedule,
     steps: Array,
     t: int,
-    base: Any,
+    base: Vector,
     bounds: Bounds,
     least: Array,
-    scratch: Scratch,
+    scratch: SweepMemory,
 ) -> None:
     """Fill a schedule's rows at position t, less `base`, and put their least bound in `least`."""
     lanes, working = scratch.lanes, scratch.working
@@ -133,7 +135,7 @@ def sweep_step(
 
 @inline
 def _sweep_read_states(
-    fst: QuantizedFst, schedule: Schedule, base: Any, columns: _Columns, scratch: Scratch
+    fst: QuantizedFst, schedule: Schedule, base: Vector, columns: _Columns, scratch: SweepMemory
 ) -> Any:
     """Take a step where each state has a slot of its own, and return the least bound.
 
@@ -173,7 +175,7 @@ def _sweep_read_states(
 
 @inline
 def _sweep_all_groups(
-    fst: QuantizedFst, schedule: Schedule, base: Any, columns: _Columns, scratch: Scratch
+    fst: QuantizedFst, schedule: Schedule, base: Vector, columns: _Columns, scratch: SweepMemory
 ) -> Any:
     """Take a step in any machine, and return the least bound. The groups of a state stand together."""
     lanes, table, never = scratch.lanes, scratch.table, v.highest(fst.weight)
@@ -201,7 +203,7 @@ def _sweep_all_groups(
 
 
 @inline
-def _through_group(fst: QuantizedFst, group: Any, column: Array, lanes: Any) -> Any:
+def _through_group(fst: QuantizedFst, group: Index, column: Array, lanes: Lanes) -> Vector:
     """Return each lane's least bound through any arc of a group. This is the inner loop."""
     k, stop = np.uint64(fst.group_starts[group]), np.uint64(fst.group_starts[group + _ONE])
     bound = _through_arc(fst, k, column, lanes)
@@ -220,17 +222,17 @@ def _through_group(fst: QuantizedFst, group: Any, column: Array, lanes: Any) -> 
 
 
 @inline
-def _through_two_arcs(fst: QuantizedFst, k: Any, column: Array, lanes: Any) -> Any:
+def _through_two_arcs(fst: QuantizedFst, k: Index, column: Array, lanes: Lanes) -> Vector:
     return v.minimum(_through_arc(fst, k, column, lanes), _through_arc(fst, k + _ONE, column, lanes))
 
 
 @inline
-def _through_arc(fst: QuantizedFst, k: Any, column: Array, lanes: Any) -> Any:
+def _through_arc(fst: QuantizedFst, k: Index, column: Array, lanes: Lanes) -> Vector:
     return v.load(column, fst.source[k], lanes) + fst.weight[k]
 
 
 @inline
-def _look_up_block(schedule: Schedule, block: int, marks: Array | None, scratch: Scratch) -> None:
+def _look_up_block(schedule: Schedule, block: int, marks: Array | None, scratch: SweepMemory) -> None:
     """Put each lane's weights for a block of slots in the table, and mark the slots that any lane reads."""
     table, entries, width = scratch.table, schedule.sets.entries, np.uint64(len(scratch.lanes))
     mask, end = np.uint64(len(table) - 1), min((block + 1) * BLOCK, schedule.num_slots)
@@ -248,7 +250,7 @@ def _look_up_block(schedule: Schedule, block: int, marks: Array | None, scratch:
 
 
 @inline
-def _follow_epsilons(fst: QuantizedFst, column: Array, history: Array, written: Array, lanes: Any) -> None:
+def _follow_epsilons(fst: QuantizedFst, column: Array, history: Array, written: Array, lanes: Lanes) -> None:
     """Lower a position's bounds through the epsilon arcs. None is negative, so the least bound stands."""
     for group in fst.epsilon_order:
         row = fst.target[group]
@@ -271,19 +273,19 @@ def _first_bits(count: int) -> Any:
 
 
 @inline
-def _copy_to_history(row: Any, column: Array, history: Array, written: Array, lanes: Any) -> None:
+def _copy_to_history(row: Index, column: Array, history: Array, written: Array, lanes: Lanes) -> None:
     v.store(history, row, v.load(column, row, lanes))
     written[row] = 1
 
 
 @inline
-def _rebased(bound: Any, base: Any, never: int) -> Any:
+def _rebased(bound: Vector, base: Vector, never: int) -> Vector:
     """Take `base` off a bound and cap it, unless it is `never`."""
     return v.where_less(bound, never, v.minimum(bound - base, never >> 1), never)
 
 
 @inline
-def _store_row(row: Any, bound: Any, working: Array, history: Array, scratch: Scratch) -> None:
+def _store_row(row: Index, bound: Vector, working: Array, history: Array, scratch: SweepMemory) -> None:
     v.store(working, row, bound)
     if scratch.bypass_cache:
         v.store_past_cache(history, row, bound)

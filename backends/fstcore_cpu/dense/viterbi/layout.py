@@ -18,7 +18,7 @@ import numpy as np
 
 from fstcore.arrays import Array, frozen, inverse, owners, ranges, run_starts, stable_order, starts_of
 from fstcore.indexes.sweep_order import SweepOrder
-from fstcore_cpu.dense.graph import Graph
+from fstcore_cpu.dense.graph import DenseFst
 
 # A group of more arcs than this is cut into pieces, and no piece has more.
 PIECE_ARCS = 128
@@ -30,7 +30,7 @@ _LEAST_PIECE = 16
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Group g has the arcs group_starts[g]:group_starts[g + 1]."""
+    """A machine in sweep order. Group g has the arcs group_starts[g]:group_starts[g + 1]."""
 
     num_states: int
     num_rows: int
@@ -64,7 +64,7 @@ class _Pieces(NamedTuple):
     group: Array
 
 
-def layout_for_lanes(graph: Graph, order: SweepOrder, part_starts: Array) -> Layout:
+def layout_for_lanes(graph: DenseFst, order: SweepOrder, part_starts: Array) -> Layout:
     """Return the layout for many inputs at a time: groups by target, and long ones in pieces.
 
     Part k has the states part_starts[k]:part_starts[k + 1]. The pieces of each part stand together, so
@@ -81,7 +81,7 @@ def layout_for_lanes(graph: Graph, order: SweepOrder, part_starts: Array) -> Lay
     return _build(graph, order, source, num_epsilons + stable_order(target[num_epsilons:]), pieces)
 
 
-def layout_for_one_input(graph: Graph, order: SweepOrder) -> Layout:
+def layout_for_one_input(graph: DenseFst, order: SweepOrder) -> Layout:
     """Return the layout for one input at a time: groups by slot, and no pieces."""
     source = inverse(order.states)[graph.source[order.arcs]]
     groups = ranges(graph.of_slot[order.slots], graph.of_slot[order.slots + 1])
@@ -102,7 +102,7 @@ def _cut_into_pieces(starts: Array, source: Array) -> _Pieces:
     return _Pieces(arcs[cuts[is_kept]], sizes[is_kept], group[cuts[is_kept]])
 
 
-def _build(graph: Graph, order: SweepOrder, source: Array, reading: Array, pieces: _Pieces) -> Layout:
+def _build(graph: DenseFst, order: SweepOrder, source: Array, reading: Array, pieces: _Pieces) -> Layout:
     """Put the arcs in place. `reading` lists the original groups that read a label, in their new order."""
     starts, row = graph.starts.view(np.int64), inverse(order.states)
     num_states, num_epsilons = len(row), len(graph.epsilons)

@@ -15,13 +15,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fstcore.arrays import Array, frozen, inverse, starts_of
-from fstcore.jit import inline, kernel, signed
+from fstcore.jit import Index, inline, kernel, signed
 from fstcore_cpu import vectors as v
 from fstcore_cpu.dense.tiles import START
-from fstcore_cpu.dense.viterbi.bounds import Bounds
+from fstcore_cpu.dense.viterbi.bounds import Bounds, BoundType
 from fstcore_cpu.dense.viterbi.layout import Layout
 from fstcore_cpu.dense.viterbi.quantized import QuantizedFst, QuantizedSets, first_entry, quantize_sets
-from fstcore_cpu.steps import Sets
+from fstcore_cpu.interrupts import must_stop
+from fstcore_cpu.steps import SetArrays
 
 #: The number of states for which `least_from` has one number.
 STRETCH = 256
@@ -41,7 +42,7 @@ class GroupsBySlot(NamedTuple):
     num_entered: int
 
     @classmethod
-    def of(cls, layout: Layout, sets: Sets, unit: float, dtype: Any) -> "GroupsBySlot":
+    def of(cls, layout: Layout, sets: SetArrays, unit: float, dtype: BoundType) -> "GroupsBySlot":
         new_slot = inverse(layout.slot_order).astype(np.int32)
         slot_groups = starts_of(np.bincount(new_slot[layout.slot], minlength=len(new_slot)))
         num_entered = int(layout.target[: layout.num_reading].max(initial=0)) + 1
@@ -50,7 +51,7 @@ class GroupsBySlot(NamedTuple):
 
 @kernel
 def sweep_one_input(
-    fst: QuantizedFst, groups: GroupsBySlot, steps: Array, bounds: Bounds, least_from: Array, stop: Array
+    fst: QuantizedFst, groups: GroupsBySlot, steps: Array, bounds: Bounds, least_from: Array, control: Array
 ) -> None:
     """Fill `bounds` for inputs that follow one another. Its `values` and `least` lack the axis of lanes.
 
@@ -59,7 +60,7 @@ def sweep_one_input(
     entries, num_slots, never = groups.sets.entries, len(groups.slot_groups) - 1, v.highest(fst.weight)
     covered = groups.num_entered
     for t in range(len(steps)):
-        if v.is_set(stop):
+        if must_stop(control, len(fst.source) // 4 + fst.num_states):
             return
         before, after = bounds.values[t - 1], bounds.values[t]
         base, lowest = signed(bounds.least[t - 1]), never
@@ -71,10 +72,8 @@ def sweep_one_input(
             slot, weight = entries[at].slot, signed(entries[at].weight)
             first, last = groups.slot_groups[slot], groups.slot_groups[slot + _ONE]
             for group in range(np.uint64(first), np.uint64(last)):
-                state, bound = (
-                    fst.target[group],
-                    _through_group(fst, group, before, least_from, covered) + weight,
-                )
+                state = fst.target[group]
+                bound = _through_group(fst, group, before, least_from, covered) + weight
                 bound = min(bound - base, never >> 1) if bound < never else never
                 after[state], lowest = min(signed(after[state]), bound), min(lowest, bound)
             at += _ONE
@@ -88,7 +87,7 @@ def sweep_one_input(
 
 
 @inline
-def _through_group(fst: QuantizedFst, group: Any, column: Array, least_from: Array, covered: int) -> int:
+def _through_group(fst: QuantizedFst, group: Index, column: Array, least_from: Array, covered: int) -> int:
     """Return the least bound through any arc of a group, which is at least `never` without a path.
 
     Here the lanes of a vector are eight arcs. The last eight are taken first, and may overlap others, which
@@ -128,6 +127,6 @@ def _fill_least_from(column: Array, least_from: Array) -> None:
 
 
 @inline
-def _through_eight_arcs(fst: QuantizedFst, k: Any, column: Array) -> Any:
+def _through_eight_arcs(fst: QuantizedFst, k: Index, column: Array) -> Any:
     eight = (0, 0, 0, 0, 0, 0, 0, 0)
     return v.gather(column, fst.source, k, eight) + v.load_run(fst.weight, k, eight)

@@ -13,8 +13,9 @@ import numpy as np
 from fstcore.arrays import Array, frozen, highest_usual
 from fstcore.jit import inline, kernel
 from fstcore_cpu.dense.tiles import BLOCK
+from fstcore_cpu.dense.viterbi.bounds import BoundType
 from fstcore_cpu.dense.viterbi.layout import Layout
-from fstcore_cpu.steps import Sets
+from fstcore_cpu.steps import SetArrays
 
 # The highest usual cost is at most 2 ** this many units, which leaves room for a state to fall behind.
 _COST_BITS = {np.uint16: 13, np.uint32: 24}
@@ -43,27 +44,20 @@ class QuantizedSets(NamedTuple):
     entries: Array  # records of `slot` and `weight`
 
 
-def choose_unit(arc_costs: Array, entry_costs: Array, dtype: Any) -> float:
+def choose_unit(arc_costs: Array, entry_costs: Array, dtype: BoundType) -> float:
     """Return the cost of one unit. It is a power of two, so that units turn back into costs exactly."""
     usual = max(highest_usual(arc_costs), highest_usual(entry_costs))
     return 2.0 ** (math.frexp(usual)[1] - _COST_BITS[dtype])
 
 
-def quantize_fst(layout: Layout, unit: float, dtype: Any) -> QuantizedFst:
+def quantize_fst(layout: Layout, unit: float, dtype: BoundType) -> QuantizedFst:
     never, weight = int(np.iinfo(dtype).max), np.empty(len(layout.cost), dtype)
     _quantize_costs(layout.cost, unit, never, weight)
-    return QuantizedFst(
-        layout.group_starts,
-        layout.source,
-        frozen(weight),
-        layout.target,
-        layout.epsilon_order,
-        layout.num_states,
-        layout.start,
-    )
+    groups = layout.group_starts, layout.source, frozen(weight), layout.target
+    return QuantizedFst(*groups, layout.epsilon_order, layout.num_states, layout.start)
 
 
-def quantize_sets(sets: Sets, new_slot: Array, unit: float, dtype: Any) -> QuantizedSets:
+def quantize_sets(sets: SetArrays, new_slot: Array, unit: float, dtype: BoundType) -> QuantizedSets:
     """Renumber the slots by `new_slot`, and leave out those that it gives as -1."""
     slot_type = np.uint16 if len(new_slot) < 1 << 16 else np.uint32
     entry = np.dtype([("slot", slot_type), ("weight", dtype)], align=True)
@@ -71,9 +65,8 @@ def quantize_sets(sets: Sets, new_slot: Array, unit: float, dtype: Any) -> Quant
     quantized = QuantizedSets(np.zeros(len(sets.starts), np.int64), np.empty(size + len(sets.starts), entry))
     _copy_entries(sets, new_slot, unit, int(np.iinfo(dtype).max), int(np.iinfo(slot_type).max), quantized)
     if len(new_slot) > BLOCK:
-        _sort_entries(
-            quantized, np.zeros(len(new_slot) + 1, np.int64), np.empty(size, entry), np.empty(size, np.uint32)
-        )
+        scratch = np.zeros(len(new_slot) + 1, np.int64), np.empty(size, entry), np.empty(size, np.uint32)
+        _sort_entries(quantized, *scratch)
     return quantized
 
 
@@ -96,7 +89,7 @@ def _quantize_costs(costs: Array, unit: float, never: int, weights: Array) -> No
 
 @kernel
 def _copy_entries(
-    sets: Sets, new_slot: Array, unit: float, never: int, end_marker: int, quantized: QuantizedSets
+    sets: SetArrays, new_slot: Array, unit: float, never: int, end_marker: int, quantized: QuantizedSets
 ) -> None:
     starts, entries = quantized
     entries[0].slot, at = end_marker, np.uint64(1)

@@ -1,25 +1,24 @@
 """Which rows a sweep in lanes fills, and which slots it must look up before each."""
 
-from typing import Any
-
 import numpy as np
 
 from fstcore.arrays import Array, frozen
 from fstcore_cpu.dense.tiles import BLOCK
-from fstcore_cpu.dense.viterbi.lanes import Schedule, Scratch
+from fstcore_cpu.dense.viterbi.bounds import BoundType
+from fstcore_cpu.dense.viterbi.lanes import Schedule, SweepMemory
 from fstcore_cpu.dense.viterbi.layout import Layout
 from fstcore_cpu.dense.viterbi.quantized import quantize_sets
-from fstcore_cpu.steps import Sets
+from fstcore_cpu.steps import SetArrays
 from fstcore_cpu.workers import aligned_empty
 
 # A larger history is written past the cache, where it would only push out the working columns.
 _CACHED_HISTORY_BYTES = 1 << 24
 
 
-class Part:
+class StateRange:
     """Some consecutive states of a layout for lanes, with their groups, pieces and slots.
 
-    One thread sweeps all states as one part. MPI ranks that split the arcs have a part each.
+    One thread sweeps all the states as one range. MPI ranks that split the arcs have a range each.
     """
 
     def __init__(self, layout: Layout, states: range) -> None:
@@ -59,7 +58,7 @@ class Part:
         table_row[groups] = slot % self._table_rows
         self._table_row = frozen(table_row)
 
-    def schedule(self, sets: Sets, unit: float, dtype: Any) -> Schedule:
+    def schedule(self, sets: SetArrays, unit: float, dtype: BoundType) -> Schedule:
         return Schedule(
             sets=quantize_sets(sets, self._new_slot, unit, dtype),
             num_slots=self._num_slots,
@@ -74,9 +73,9 @@ class Part:
             unentered=self._unentered,
         )
 
-    def scratch(self, working: Array, history: Array) -> Scratch:
+    def scratch(self, working: Array, history: Array) -> SweepMemory:
         """Return a thread's working memory for filling a history of positions x rows x lanes."""
         width = history.shape[2]
         table = aligned_empty((self._table_rows, width), history.dtype)
         bypass_cache = history.nbytes > _CACHED_HISTORY_BYTES
-        return Scratch(working, table, np.empty(width, np.uint64), bypass_cache, (0,) * width)
+        return SweepMemory(working, table, np.empty(width, np.uint64), bypass_cache, (0,) * width)

@@ -9,8 +9,8 @@ from fstcore.backend import LabelSets
 from fstcore.fst import Fst
 from fstcore.indexes.columns import Columns, find_columns
 from fstcore.indexes.sweep_order import SweepOrder, find_sweep_order
-from fstcore_cpu.dense.graph import Graph
-from fstcore_cpu.steps import Sets, unsigned
+from fstcore_cpu.dense.graph import DenseFst
+from fstcore_cpu.steps import SetArrays, unsigned
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,19 +22,19 @@ class SweptArcs:
     """
 
     fst: Fst
-    graph: Graph
+    graph: DenseFst
     shift: float  # a step's costs are lowered by this, which leaves none negative
     columns: Columns | None = None
 
     @classmethod
-    def own(cls, fst: Fst, graph: Graph) -> "SweptArcs":
+    def own(cls, fst: Fst, graph: DenseFst) -> "SweptArcs":
         shift = fst.least_cost if fst.least_cost < np.inf else 0.0
         cost = fst.cost.astype(np.float64)
         cost[fst.num_epsilons :] -= shift
         return cls(fst, graph._replace(weight=cost), shift)
 
     @classmethod
-    def shared(cls, fst: Fst, graph: Graph, threads: int) -> "SweptArcs | None":
+    def shared(cls, fst: Fst, graph: DenseFst, threads: int) -> "SweptArcs | None":
         """Return the machine's shared columns, or None if it does not repeat its groups."""
         if (columns := find_columns(fst, threads)) is None:
             return None
@@ -54,12 +54,12 @@ class SweptArcs:
     def order(self) -> SweepOrder:
         return find_sweep_order(self.fst, self.columns)
 
-    def sets(self, given: LabelSets) -> Sets:
+    def sets(self, given: LabelSets) -> SetArrays:
         """Return an input's sets over this graph's slots.
 
         With columns, entry g is the machine's group g, and the last set is empty.
         """
         if self.columns is None:
-            return Sets.of(given)
+            return SetArrays.of(given)
         starts = np.append(self.fst.groups.of_slot, len(self.columns.of_group))
-        return Sets(frozen(starts), unsigned(self.columns.of_group), self.columns.weight)
+        return SetArrays(frozen(starts), unsigned(self.columns.of_group), self.columns.weight)

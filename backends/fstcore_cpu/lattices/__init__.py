@@ -1,1 +1,0 @@
-"""The search that keeps its links: for n-best lists, lattices, cascades, failure arcs and flags."""

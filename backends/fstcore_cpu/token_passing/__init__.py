@@ -1,0 +1,155 @@
+"""Token passing: the search for machines where few states are alive, and for any pruned search.
+
+`search` has the loop over positions. It calls `emitting` and `nonemitting`, which make `tokens` from the arcs
+of an `index`. `stream` runs the same loop a chunk at a time.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from fstcore.arrays import Ragged
+from fstcore.backend import Batch, BestPaths, Column, Epsilons, LabelSets, Request, StreamingSearch, Totals
+from fstcore.fst import Fst
+from fstcore.jit import specialised
+from fstcore.limits import MAX_STATES
+from fstcore_cpu.outcome import Outcome, Part, over_spans
+from fstcore_cpu.plan import CpuPlan
+from fstcore_cpu.pruning import Pruning
+from fstcore_cpu.steps import SetArrays
+from fstcore_cpu.token_passing.index import ArcIndex, Cycles, build_cycles, build_index, look_ahead_bits
+from fstcore_cpu.token_passing.search import Job, decode
+from fstcore_cpu.token_passing.stream import TokenPassingStream
+from fstcore_cpu.token_passing.tokens import COUNTERS, FORWARD_LINK, TOKEN, TokenMemory
+from fstcore_cpu.workers import NO_BUDGET, Worker, Workers
+
+_FIRST_SIZE = 1 << 16
+
+
+class TokenPassingDecoder:
+    """Runs token passing. With `scans`, a step reads all its labels' arcs, and needs no index by source."""
+
+    def __init__(self, fst: Fst, epsilons: Epsilons, workers: Workers, pruning: Pruning, scans: bool) -> None:
+        self.fst, self._epsilons, self.workers, self._scans = fst, epsilons, workers, scans
+        self.pruning = pruning if pruning.prunes else None
+        self._indexes: dict[tuple[bool, bool], ArcIndex] = {}
+        self._kernels: dict[tuple[str, bool], Callable[..., int]] = {}
+        self._cycles: dict[tuple[bool, bool], Cycles] = {}
+
+    def run(self, plan: CpuPlan, request: Request, batch: Batch) -> Outcome:
+        key = request.algorithm, self.looks_ahead(batch.sets)
+        batch = batch.reversed() if request.algorithm == "backward" else batch
+        parts = over_spans(self._decode_span, self.workers, plan, batch, request.sums, key)
+        if plan.budget == NO_BUDGET:
+            return Outcome(parts)
+        return Outcome.leaving_undecided(parts, len(batch))
+
+    def _decode_span(
+        self, worker: Worker, first: int, last: int, batch: Batch, key: tuple[str, bool]
+    ) -> list[Part]:
+        """Decode inputs first:last. `key` has the algorithm, and whether to look ahead."""
+        sets, sums, tropical = SetArrays.of(batch.sets), worker.sums, key[0] == "viterbi"
+        parts: list[Part] = []
+        while first < last:
+            memory, size, counts = self.memory(worker, sums is not None), last - first, None
+            if sums is not None:
+                counts = sums.arcs, sums.finals, sums.entries, worker.array("beta", len(memory.tokens), float)
+            costs, reached, starts = np.empty(size), np.empty(size, int), np.empty(size + 1, int)
+            job = Job(batch.starts, batch.rows, first, costs, reached, starts)
+            rest = sets, job, memory, self.pruning, tropical or None, counts
+            if key not in self._kernels:
+                backward = key[0] == "backward"
+                machine = self.index(backward, key[1]), self.cycles(tropical, backward)
+                self._kernels[key] = partial(specialised(decode, *machine, *rest), *machine)
+            if done := self._kernels[key](*rest):
+                if done < size:
+                    costs, reached, starts = costs[:done], reached[:done], starts[: done + 1]
+                arcs = Ragged(starts, memory.path_arcs[: starts.item(done)].copy())
+                results = BestPaths(costs, reached, arcs) if tropical else Totals(costs, reached)
+                parts.append((slice(first, first + done), results))
+                first += done
+            elif worker.stopped:
+                break
+            else:
+                _grow(worker, memory)
+        return parts
+
+    def columns(self, batch: Batch, kind: str) -> list[Column]:
+        """`Backend.columns`, for a batch of one input."""
+        tropical, backward = kind == "best", kind == "backward"
+        index = self.index(backward, tropical and self.looks_ahead(batch.sets))
+        cycles = self.cycles(tropical, backward)
+        batch, positions = batch.reversed() if backward else batch, np.zeros(len(batch.rows) + 1, int)
+
+        def decode_input(worker: Worker, sets: SetArrays) -> list[Column]:
+            while True:
+                memory = self.memory(worker, False)._replace(positions=positions)
+                job = Job(batch.starts, batch.rows, 0, *Totals.blank(1), np.empty(2, int))
+                if decode(index, cycles, sets, job, memory, self.pruning, tropical or None, None):
+                    break
+                _grow(worker, memory)
+            spans = pairwise([*positions.tolist(), memory.counters["count"][0]])
+            columns = (memory.tokens[low:high] for low, high in spans)
+            by_state = (tokens[tokens["state"].argsort()] for tokens in columns)
+            return [Column(tokens["state"].astype(np.int64), tokens["cost"].copy()) for tokens in by_state]
+
+        (columns,) = self.workers.map(decode_input, [SetArrays.of(batch.sets)])
+        return columns[::-1] if backward else columns
+
+    def stream(self) -> StreamingSearch:
+        return TokenPassingStream(self)
+
+    def looks_ahead(self, sets: LabelSets) -> bool:
+        """Tell whether to use look-ahead. Only a step of one label can, so frames never do."""
+        return not self._scans and not (sets.alike and len(sets.slot) > len(sets.shift))
+
+    def index(self, backward: bool, look_ahead: bool) -> ArcIndex:
+        if (backward, look_ahead) not in self._indexes:
+            if look_ahead:
+                index = self.index(backward, False)
+                index = index._replace(ahead=look_ahead_bits(index.states, index.arcs, index.final_cost_of))
+            else:
+                index = build_index(self.fst, self._epsilons, backward, not self._scans)
+            self._indexes[backward, look_ahead] = index
+        return self._indexes[backward, look_ahead]
+
+    def cycles(self, tropical: bool, backward: bool) -> Cycles | None:
+        if self._epsilons.num_cycles and (tropical, backward) not in self._cycles:
+            self._cycles[tropical, backward] = build_cycles(self._epsilons, tropical, backward)
+        return self._cycles.get((tropical, backward))
+
+    def memory(self, worker: Worker, with_links: bool) -> TokenMemory:
+        kept = worker.kept
+        memory: TokenMemory | None = kept.get("token memory")
+        if memory is None or with_links != (len(memory.links) > 0):
+            states = self.fst.num_states
+            tokens = kept.setdefault("tokens", 2 * states + _FIRST_SIZE)
+            links = kept.setdefault("links", _FIRST_SIZE) if with_links else 0
+            memory = kept["token memory"] = TokenMemory(
+                worker.array("tokens", tokens, TOKEN),
+                worker.array("token of", states, np.int32),
+                worker.array("heap", states + 2, np.int64),
+                worker.array("token queue", states, np.uint32),
+                worker.array("queued", states, bool),
+                worker.array("token costs", states, np.float64),
+                worker.array("entry of", len(self.fst.labels), np.int64),
+                worker.array("forward links", links, FORWARD_LINK),
+                np.zeros(0, np.int64),
+                worker.array("path arcs", tokens, np.int64),
+                worker.array("token counters", 1, COUNTERS),
+                worker.control,
+            )
+        return memory
+
+
+def _grow(worker: Worker, memory: TokenMemory) -> None:
+    """Enlarge what one input did not fit in. Pages that are never written cost nothing."""
+    counters = worker.kept.pop("token memory").counters[0]
+    if 0 < len(memory.links) < counters["links"]:
+        worker.kept["links"] = 2 * int(counters["links"])
+    if counters["count"] + len(memory.token_of) > len(memory.tokens):
+        if len(memory.tokens) >= MAX_STATES:
+            raise MemoryError("the search of one input has too many states alive; narrow it with a beam")
+        worker.kept["tokens"] *= 4

@@ -1,0 +1,1 @@
+"""From the inputs that users give to the batches that a backend reads."""
