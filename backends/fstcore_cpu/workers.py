@@ -132,15 +132,16 @@ class Workers:
 def _map_on_threads(
     function: _Function[Task, Result], tasks: Sequence[Task], workers: list[Worker]
 ) -> list[Result]:
-    """Run tasks on threads. For counts each thread's tasks are fixed, and so is the order of adding."""
+    """Run tasks on threads. For arc counts a thread's tasks are fixed, and so is the order of adding."""
     results, errors, next_tasks = dict[int, Result](), list[Exception](), iter(range(len(tasks)))
+    is_fixed = workers[0].sums is not None and workers[0].sums.of_arcs
 
     def stop() -> None:
         for worker in workers:
             worker.control[STOP] = 1
 
     def work(k: int) -> None:
-        own = next_tasks if workers[k].sums is None else range(k, len(tasks), len(workers))
+        own = range(k, len(tasks), len(workers)) if is_fixed else next_tasks
         try:
             for number in own:
                 if not workers[k].stopped:

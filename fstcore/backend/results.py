@@ -91,7 +91,8 @@ class CountSums:
         self.entries += other.entries
 
     def zeros_like(self) -> "CountSums":
-        return CountSums(np.zeros(len(self.arcs)), np.zeros(len(self.finals)), np.zeros(len(self.entries)))
+        arcs, finals, entries = (np.zeros(len(each)) for each in (self.arcs, self.finals, self.entries))
+        return CountSums(arcs, finals, entries, self.of_arcs)
 
 
 class Column(NamedTuple):

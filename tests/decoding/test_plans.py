@@ -189,6 +189,17 @@ def test_counts_on_threads_are_the_same_to_the_last_digit(search):
     assert len({decoder.expected_counts(inputs).arcs.tobytes() for _ in range(5)}) == 1
 
 
+@pytest.mark.parametrize("options", [{"search": "frontier"}, {"lanes": True}, {"lanes": False}])
+def test_posteriors_on_threads_equal_those_on_one(options):
+    rng = np.random.default_rng(0)
+    fst = random_machine(rng, 60, 3000)
+    inputs = [Emissions(rng.uniform(0, 5, (n, int(fst.labels.max())))) for n in rng.integers(20, 60, 100)]
+    alone, shared = (Decoder(fst, threads=threads, **options) for threads in (1, 3))
+    assert shared.plan(inputs, "posteriors").threads > 1 or options == {"search": "frontier"}
+    expected, found = (np.concatenate(decoder.posteriors(inputs)) for decoder in (alone, shared))
+    assert np.allclose(found, expected, rtol=1e-9, atol=0) and np.allclose(found.sum(axis=1), 1)
+
+
 @pytest.mark.parametrize("then", [0, 1])
 @pytest.mark.parametrize("failure", [None, 3])
 def test_words_that_share_prefixes_get_the_results_that_they_get_alone(then, failure):

@@ -80,6 +80,8 @@ class ScaledForwardBackward:
             graph, added = layout.graph, sums and sums.zeros_like()
             if layout.new_slot is not None:
                 sets, own_entry = model.sets_by_slot(batch.sets)
+            elif sums is not None and added is not None:
+                added.entries = sums.entries  # they are in the same order, so a copy is spared
             goes_back = request.algorithm != "forward"
             if goes_back if plan.layout == "by target" else sums is not None and layout.one_group_a_state:
                 arcs = layout.by_source[0]
@@ -121,7 +123,8 @@ class ScaledForwardBackward:
                 added.arcs[self.fst.num_epsilons :] *= arcs.weight[self.fst.num_epsilons :]
             sums.arcs[layout.own_arc if arcs is None else layout.by_source[1]] += added.arcs
             sums.finals[self.fst.final_states] += added.finals[graph.final_states]
-            sums.entries[own_entry] += added.entries
+            if added.entries is not sums.entries:
+                sums.entries[own_entry] += added.entries
         return results
 
 
