@@ -173,7 +173,7 @@ class MpiTeam(Team):
     def leave(self) -> None:
         """Tell any rank that is still working that this one has gone."""
         if self._interrupted:
-            MPI.COMM_WORLD.Abort(1)
+            _abort_job()
         if not self._broken and not MPI.Is_finalized():
             with suppress(_Left):
                 self._fail(_Left(f"rank {self.rank} has ended, but the others have more to do"))
@@ -236,6 +236,20 @@ def team_of(comm: MPI.Intracomm | None) -> MpiTeam:
     return _teams[-1][1]
 
 
+def _abort_job() -> None:
+    """End all ranks. A launcher drops the output that it has not read yet, so wait up to 5 s for it."""
+    deadline = time.monotonic() + 5
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(Exception):  # The job must end even if a stream is closed, or the system is not Unix.
+            stream.flush()
+            import fcntl
+            import termios
+
+            while any(fcntl.ioctl(stream, termios.FIONREAD, bytes(4))) and time.monotonic() < deadline:
+                time.sleep(0.001)
+    MPI.COMM_WORLD.Abort(1)
+
+
 def _guard_exit() -> None:
     report = sys.excepthook
 
@@ -244,9 +258,8 @@ def _guard_exit() -> None:
         shared_by = [team for _, team in _teams if error is team._shared_error and not team._broken]
         if not shared_by or shared_by[0].rank == 0:
             report(kind, error, trace)
-            sys.stderr.flush()
         if not shared_by:
-            MPI.COMM_WORLD.Abort(1)
+            _abort_job()
 
     def leave() -> None:
         for _, team in _teams:

@@ -129,6 +129,23 @@ def test_a_rank_that_raises_leaves_or_is_killed_ends_the_job(model, ending, mess
     assert done.returncode != 0 and "Path" not in done.stdout and message in done.stderr
 
 
+def test_a_failed_ranks_output_survives_a_slow_launcher(model):
+    code = """
+        import os, signal, subprocess, sys, fstcore
+        decoder = fstcore.Decoder(fstcore.read(sys.argv[1]), "mpi", local="serial")
+        if decoder.backend.team.rank == 1:
+            subprocess.Popen(["sh", "-c", f"sleep 0.3; kill -CONT {os.getppid()}"])
+            os.kill(os.getppid(), signal.SIGSTOP)
+            print("done so far")
+            raise KeyError("broken")
+        decoder.viterbi(["a"])
+    """
+    for _ in range(5):  # A launcher that meets the output and the abort together takes either first.
+        done = mpiexec(2, "-c", dedent(code), model)
+        assert done.returncode != 0
+        assert "done so far" in done.stdout and "KeyError: 'broken'" in done.stderr
+
+
 def test_without_a_launcher_it_is_one_rank_and_importing_starts_nothing(model):
     needs.program("mpiexec")
     code = """
