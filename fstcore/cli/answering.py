@@ -10,9 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
-import click
-
-from fstcore.cli.failures import Answer, Answers, FailureReport, Summary
+from fstcore.cli.failures import Answers, FailureReport, Summary
 from fstcore.cli.inputs import Inputs, input_batches
 from fstcore.cli.options import Options, running
 from fstcore.decoding.decoder import Decoder
@@ -23,12 +21,7 @@ from fstcore.formats.files import atomic_write
 from fstcore.inputs.encoding import Input
 from fstcore.progress import progress_bar
 
-__all__ = ["Answer", "Answers", "answer_all", "explain_option", "output_option", "strict_option"]
-
 log = logging.getLogger("fstcore")
-strict_option = click.option("--strict", is_flag=True, help="Exit with 1 if an input has no path.")
-output_option = click.option("-o", "--output", metavar="FILE", help="Write here, and not to standard output.")
-explain_option = click.option("--explain", is_flag=True, help="Print the search's plan on standard error.")
 
 
 class _Answered(NamedTuple):

@@ -3,8 +3,9 @@ from typing import Any
 import click
 import numpy as np
 
-from fstcore.cli.answering import Answer, Answers, answer_all, explain_option, output_option, strict_option
-from fstcore.cli.options import backend_options, input_options, json_option, model_options
+from fstcore.cli.answering import answer_all
+from fstcore.cli.failures import Answer, Answers
+from fstcore.cli.options import answer_options
 from fstcore.decoding.decoder import Decoder
 from fstcore.decoding.paths import no_path
 from fstcore.decoding.results import Path
@@ -15,8 +16,6 @@ from fstcore.limits import MAX_NBEST
 
 
 @click.command("decode")
-@input_options
-@output_option
 @click.option("--nbest", type=click.IntRange(1, MAX_NBEST), metavar="N", help="List the N best paths.")
 @click.option("--distinct", is_flag=True, help="With --nbest, list each output once.")
 @click.option("--sum", "summed", is_flag=True, help="Rank outputs by the total of their paths.")
@@ -38,11 +37,7 @@ from fstcore.limits import MAX_NBEST
 @click.option(
     "--lattice-beam", type=click.FloatRange(0), metavar="B", help="Keep in it the paths this near the best."
 )
-@model_options
-@backend_options
-@json_option
-@strict_option
-@explain_option
+@answer_options
 def command(nbest: int | None, distinct: bool, summed: bool, every: bool, format: str, **options: Any) -> int:
     """Print the best output for each line of INPUT (standard input by default)."""
     lookup, detailed = format == "lookup", options["as_json"]

@@ -6,8 +6,9 @@ from typing import Any
 import click
 import numpy as np
 
-from fstcore.cli.answering import Answers, answer_all, explain_option, output_option, strict_option
-from fstcore.cli.options import backend_options, input_options, json_option, model_options
+from fstcore.cli.answering import answer_all
+from fstcore.cli.failures import Answers
+from fstcore.cli.options import answer_options
 from fstcore.decoding.decoder import Decoder
 from fstcore.decoding.paths import DIVERGENT_CYCLE
 from fstcore.errors import FstError, despite_cycles
@@ -15,14 +16,8 @@ from fstcore.inputs.encoding import Input
 
 
 @click.command("score")
-@input_options
-@output_option
 @click.option("--perplexity", is_flag=True, help="Add a summary, with tokens counted as KenLM counts them.")
-@model_options
-@backend_options
-@json_option
-@strict_option
-@explain_option
+@answer_options
 def command(perplexity: bool, **options: Any) -> int:
     """Print the total cost of each line of INPUT, over all its paths."""
     totals = partial(_totals, as_json=options["as_json"])
