@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from fstcore.cli.failures import Answers, FailureReport, Summary
 from fstcore.cli.inputs import Inputs, input_batches
-from fstcore.cli.options import Options, running
+from fstcore.cli.options import Options, output_option, running, strict_option
 from fstcore.decoding.decoder import Decoder
 from fstcore.errors import despite_cycles
 from fstcore.formats import check_writable
@@ -20,6 +20,8 @@ from fstcore.formats.archives import lattice_writer, packed_lattice
 from fstcore.formats.files import atomic_write
 from fstcore.inputs.encoding import Input
 from fstcore.progress import progress_bar
+
+__all__ = ["Answer", "answer_all", "output_option", "strict_option"]
 
 log = logging.getLogger("fstcore")
 

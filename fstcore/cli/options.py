@@ -89,14 +89,11 @@ input_options = _all_of(
     ),
     then_option,
 )
+output_option = click.option("-o", "--output", metavar="FILE", help="Write here, and not to standard output.")
+strict_option = click.option("--strict", is_flag=True, help="Exit with 1 if an input has no path.")
+explain_option = click.option("--explain", is_flag=True, help="Print the search's plan on standard error.")
 answer_options = _all_of(
-    input_options,
-    click.option("-o", "--output", metavar="FILE", help="Write here, and not to standard output."),
-    model_options,
-    backend_options,
-    json_option,
-    click.option("--strict", is_flag=True, help="Exit with 1 if an input has no path."),
-    click.option("--explain", is_flag=True, help="Print the search's plan on standard error."),
+    input_options, output_option, model_options, backend_options, json_option, strict_option, explain_option
 )
 
 
