@@ -369,8 +369,7 @@ class Decoder:
                 (costs, reached), lists = self._path_lists(part, batch, NBestOptions(1))
                 found = [own[0] for own in lists if own]
             else:
-                best = self.backend.viterbi(batch)
-                costs, reached = best.costs, best.reached
+                costs, reached, _ = best = self.backend.viterbi(batch)
                 found = self.writer.best_paths(best, batch, part.timed)
                 self.backend.paths_written()
             if len(found) < len(part.indices):

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress, pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +23,8 @@ NEGATIVE_CYCLE = "a negative epsilon cycle lies on an accepting path, so there i
 DIVERGENT_CYCLE = "an epsilon cycle on an accepting path has probability 1 or more, so the total diverges"
 
 
-class PathArrays(NamedTuple):
+@dataclass(slots=True, eq=False)
+class PathArrays:
     """The arcs and output labels of some paths, end to end. A label of -1 - s is a copy of the symbol s."""
 
     writer: "PathWriter"

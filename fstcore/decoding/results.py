@@ -1,7 +1,6 @@
 """What a decoder returns."""
 
 from dataclasses import dataclass, field
-from itertools import repeat
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from fstcore.arrays import Array
@@ -59,15 +58,18 @@ class _UnfrozenPath(Path):
     """A path whose fields can be assigned, which is five times as fast as a frozen class's constructor."""
 
     __slots__ = ()
-    __setattr__, __delattr__ = object.__setattr__, object.__delattr__
+    __init__, __setattr__, __delattr__ = object.__init__, object.__setattr__, object.__delattr__
 
 
 def deferred_paths(costs: list[float], outputs: list[str], source: PathSource, partial: bool) -> list[Path]:
     """Return paths that get their lists from `source` when those are first read."""
-    paths: list[Any] = list(map(object.__new__, repeat(_UnfrozenPath, len(costs))))
-    for number, path in enumerate(paths):
-        path.cost, path.output, path.reason, path.partial = costs[number], outputs[number], None, partial
-        path._source, path._number, path.__class__ = source, number, Path
+    paths = []
+    for number, cost in enumerate(costs):
+        path: Any = _UnfrozenPath()
+        path.cost, path.output, path.reason = cost, outputs[number], None
+        path.partial, path._source, path._number = partial, source, number
+        path.__class__ = Path
+        paths.append(path)
     return paths
 
 

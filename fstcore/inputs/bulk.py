@@ -83,7 +83,7 @@ class BulkTokenizer:
         vocabulary = self._vocabulary
         if not self._look_up(text, vocabulary, False, starts, labels):
             return self._one_by_one(lines)
-        return starts, labels[: starts[-1]]
+        return starts, labels[: starts.item(-1)]
 
     @cached_property
     def _vocabulary(self) -> _Vocabulary:

@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fstcore.arrays import Array, frozen, split_by_size, starts_of
-from fstcore.backend import Backend, Batch, LabelSets
+from fstcore.backend import Backend, LabelSets
 from fstcore.errors import FstError, quoted
 from fstcore.formats import as_fst
 from fstcore.fst import Fst
@@ -37,7 +37,8 @@ class Tokens(NamedTuple):
     unseen: list[int]  # the steps whose token no arc reads
 
 
-class SubBatch(NamedTuple):
+@dataclass(slots=True, eq=False)
+class SubBatch:
     """Some inputs of one kind, ready for a backend."""
 
     indices: Sequence[int]  # where they stand in the caller's list
@@ -52,9 +53,6 @@ class SubBatch(NamedTuple):
         """`indices`, as the fastest index into an array."""
         indices = self.indices
         return slice(indices.start, indices.stop) if isinstance(indices, range) else indices
-
-    def batch(self, sets: LabelSets) -> Batch:
-        return Batch(self.starts, self.rows, sets)
 
 
 class Encoder:
@@ -220,8 +218,8 @@ class Encoder:
                 numbers, tokens = _numbered(names[i][at] for i, at in places)
                 rows[unread], sets = self._empty_row + 1 + numbers, self._with_outside_rows(tokens)
         if len(rows) + len(indices) <= max_positions:
-            starts.setflags(write=False)
-            rows.setflags(write=False)
+            for array in starts, rows:  # Make them read-only. A keyword would be three times as slow.
+                array.setflags(False)  # type: ignore[call-arg]
             return [SubBatch(indices, starts, rows, sets, unseen)]
         batches = []
         for first, last in split_by_size(starts + np.arange(len(starts)), max_positions):
