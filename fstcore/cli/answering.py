@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
-from fstcore.cli.failures import Answers, FailureReport, Summary
+from fstcore.cli.failures import Answer, Answers, FailureReport, Summary
 from fstcore.cli.inputs import Inputs, input_batches
 from fstcore.cli.options import Options, output_option, running, strict_option
 from fstcore.decoding.decoder import Decoder
