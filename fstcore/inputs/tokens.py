@@ -178,7 +178,7 @@ class Detokenizer:
         spans = pairwise(starts.tolist())
         if not self._bytes:
             try:
-                pieces = self._by_label[labels].tolist()
+                pieces = self._by_label.take(labels).tolist()
             except IndexError:
                 pieces = self.pieces(labels.tolist())
             join = self.separator.join
