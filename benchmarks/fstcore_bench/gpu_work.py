@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from fstcore import Decoder
-from fstcore.backend import Batch
 from fstcore_bench import workloads
 from fstcore_bench.plans import VITERBI
 from fstcore_bench.ptx import Loop, find_nvrtc, loops_of, nvrtc
@@ -48,12 +47,12 @@ def _pull(kernel: Loop, tasks: Tasks) -> tuple[int, int, int]:
 
 def count_work(workload: workloads.Workload) -> list[dict[str, Any]]:
     """Count Viterbi and the forward pass on a workload's two factors, with estimates for three cards."""
-    ptx, decoder = compiled(), Decoder(workload.model(factored=True))
+    ptx = compiled()
+    decoder = Decoder(workload.model(factored=True))
     lines = workload.inputs()[: VITERBI.count]
-    (part,) = decoder.encoder.sub_batches(lines, 1 << 20)
-    batch = Batch(part.starts, part.rows, part.steps.best)
-    grid, graph = Grid(batch), LaneGraph(decoder.fst, decoder.backend.epsilons)
-    pulls = [graph.forward, *graph.forward_epsilons]
+    (part,) = decoder.encoder.sub_batches(decoder.encoder.check(lines), 1 << 20)
+    batch, graph = part.batch(part.steps.best), LaneGraph(decoder.fst, decoder.backend.epsilons)
+    grid, pulls = Grid(batch), [graph.forward, *graph.forward_epsilons]
     launches = [tasks for pull in pulls for tasks in (pull.tasks, pull.joining) if tasks is not None]
     arcs, rows = (sum(len(getattr(tasks, name)) for tasks in launches) for name in ("sources", "rows"))
     sweeps, entries = grid.steps * grid.tiles, int(np.diff(batch.sets.starts)[batch.rows].sum())

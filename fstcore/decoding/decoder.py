@@ -369,7 +369,8 @@ class Decoder:
                 (costs, reached), lists = self._path_lists(part, batch, NBestOptions(1))
                 found = [own[0] for own in lists if own]
             else:
-                costs, reached, _ = best = self.backend.viterbi(batch)
+                best = self.backend.viterbi(batch)
+                costs, reached = best.costs, best.reached
                 found = self.writer.best_paths(best, batch, part.timed)
                 self.backend.paths_written()
             if len(found) < len(part.indices):

@@ -55,7 +55,7 @@ Path.__setstate__ = _restore  # type: ignore[attr-defined]
 
 
 class _UnfrozenPath(Path):
-    """A path whose fields can be assigned, which is five times as fast as a frozen class's constructor."""
+    """A path that is made blank and then filled, which is much faster than a frozen class's constructor."""
 
     __slots__ = ()
     __init__, __setattr__, __delattr__ = object.__init__, object.__setattr__, object.__delattr__

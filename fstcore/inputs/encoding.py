@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fstcore.arrays import Array, frozen, split_by_size, starts_of
-from fstcore.backend import Backend, LabelSets
+from fstcore.backend import Backend, Batch, LabelSets
 from fstcore.errors import FstError, quoted
 from fstcore.formats import as_fst
 from fstcore.fst import Fst
@@ -53,6 +53,9 @@ class SubBatch:
         """`indices`, as the fastest index into an array."""
         indices = self.indices
         return slice(indices.start, indices.stop) if isinstance(indices, range) else indices
+
+    def batch(self, sets: LabelSets) -> Batch:
+        return Batch(self.starts, self.rows, sets)
 
 
 class Encoder:
