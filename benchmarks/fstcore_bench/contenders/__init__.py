@@ -4,6 +4,7 @@ import importlib
 import shutil
 import subprocess
 import tempfile
+import time
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
@@ -20,6 +21,7 @@ Work = Callable[[], Any]
 class Contender:
     def __init__(self, workload: Workload, side: Side) -> None:
         self.workload, self.side = workload, side
+        self.loading_command: tuple[object, ...] = ()  # of a program that reads its model in every run
 
     def work(self, task: Task, inputs: list[Any]) -> Work:
         """Return the call to time."""
@@ -37,7 +39,11 @@ class Contender:
 
     def overhead(self) -> float:
         """Return the seconds of each call that go on loading, for a side that cannot load only once."""
-        return 0.0
+        if not self.loading_command:
+            return 0.0
+        began = time.perf_counter()
+        run(*self.loading_command)
+        return time.perf_counter() - began
 
     def facts(self) -> dict[str, Any]:
         return {}

@@ -4,7 +4,6 @@ import math
 import random
 import re
 import sys
-import time
 import zlib
 from typing import Any
 
@@ -31,16 +30,12 @@ class HfstLookup(_Analyses):
     def __init__(self, workload: Workload, side: Side) -> None:
         super().__init__(workload, side)
         self.command: tuple[object, ...] = program("hfst-optimized-lookup"), "--quiet", data_file(_ANALYSER)
+        self.loading_command = self.command
         run(*self.command)
 
     def work(self, task: Task, inputs: list[Any]) -> Work:
         given = "".join(f"{word}\n" for word in inputs).encode()
         return lambda: run(*self.command, given=given)
-
-    def overhead(self) -> float:
-        began = time.perf_counter()
-        run(*self.command)
-        return time.perf_counter() - began
 
 
 class HfstProcess(HfstLookup):

@@ -3,7 +3,6 @@
 import math
 import re
 import sys
-import time
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +21,7 @@ class Carmel(Contender):
         super().__init__(workload, side)
         self.command = program("carmel"), "-sbOEk", "1", self.scratch("model.carmel")
         write(replace(workload.model(), isymbols=None, osymbols=None), self.command[-1])
+        self.loading_command = self.command
 
     def work(self, task: Task, inputs: list[Any]) -> Work:
         if not all(isinstance(each, str) for each in inputs):
@@ -29,11 +29,6 @@ class Carmel(Contender):
         lines = (" ".join(f'"{label}"' for label in self.encoder.check_one(line)) + "\n" for line in inputs)
         given = "".join(lines).encode()
         return lambda: run(*self.command, given=given)
-
-    def overhead(self) -> float:
-        began = time.perf_counter()
-        run(*self.command)
-        return time.perf_counter() - began
 
     def answer(self, task: Task, result: bytes) -> list[float]:
         weights = [line.split()[-1].decode() for line in result.splitlines() if line.strip()]
