@@ -2,7 +2,8 @@
 
 import heapq
 import mmap
-from collections.abc import Iterator, Sequence
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -37,6 +38,13 @@ def frozen(values: ArrayLike, dtype: DTypeLike | None = None) -> Array:
     view = np.ascontiguousarray(values, dtype).view()
     view.setflags(write=False)
     return view
+
+
+def read_only(value: Any) -> Any:
+    """Return a value with every array in it `frozen`, within named tuples too."""
+    if isinstance(value, np.ndarray):
+        return frozen(value)
+    return value._make(map(read_only, value)) if hasattr(value, "_make") else value
 
 
 def starts_of(sizes: ArrayLike) -> Array:
@@ -155,6 +163,21 @@ def chunks(values: Array) -> Iterator[tuple[int, Array]]:
     for offset in range(0, len(values), CHUNK):
         yield offset, values[offset : offset + CHUNK]
         release(values)
+
+
+def checksum_of(arrays: Iterable[Array]) -> int:
+    """Return the CRC-32 of some arrays, end to end."""
+    crc = 0
+    for array in arrays:
+        for _, piece in chunks(array):
+            crc = zlib.crc32(piece.view(np.uint8).data, crc)
+    return crc
+
+
+def distinct(values: Array) -> Array:
+    """Return the distinct values in order. `np.unique` hashes them, which is slower on many."""
+    values = np.sort(values)
+    return values[run_starts(values)[:-1]]
 
 
 def release(values: Array) -> None:

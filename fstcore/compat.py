@@ -17,6 +17,8 @@ _MOVES = {
         backend.epsilon=indexes.epsilons  backend.graphs=backend.supervision+decoding.losses
         backend.nbest=reference.nbest  backend.solving=reference.shortest_distance
         backend.trellis=reference.trellis  batch=backend.batch  cli.account=cli.failures
+        building.prefix_trees=speech.spelled_out  building.spellings=speech.spellings+speech.alphabet
+        building.topology=speech.topology
         decoding.bulk=inputs.bulk  decoding.emissions=inputs.emissions  decoding.encoding=inputs.encoding
         decoding.running=decoding.decoder  decoding.steps=inputs.channel  decoding.tokens=inputs.tokens
         epsilon=indexes.epsilons  launcher=backend.launcher  moved=compat
@@ -74,6 +76,7 @@ _KEPT = {
     "fstcore.decoding.losses": (),
     "fstcore.decoding.paths": (),
     "fstcore.formats.carmel": (),
+    "fstcore.formats.vocabulary": ("fstcore.speech.alphabet",),
 }
 
 

@@ -60,3 +60,9 @@ def printable(text: str) -> str:
 def quoted(text: str, width: int = 60) -> str:
     """Return a user's text as it should stand in a one-line message."""
     return f'"{printable(text[:width])}{"..." if len(text) > width else ""}"'
+
+
+def examples(texts: list[str]) -> str:
+    """Return the first few of a user's words, for a message."""
+    more = f" and {len(texts) - 10:,} more" if len(texts) > 10 else ""
+    return ", ".join(map(quoted, texts[:10])) + more

@@ -1,15 +1,14 @@
 """The transducer: the paper's CSR/COO arrays, checked once and never changed."""
 
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fstcore.arrays import Array, chunks, find, frozen, run_starts, stable_order
+from fstcore.arrays import Array, checksum_of, chunks, find, frozen, run_starts, stable_order
 from fstcore.errors import FstError
 from fstcore.limits import MAX_ARCS, MAX_LABEL, MAX_STATES
 from fstcore.rules import SpeechRules, TextRules
@@ -71,6 +70,8 @@ class Fst:
     flag_rules: str = "hfst"
     groups: Groups = field(init=False)
     least_cost: float = field(init=False)  # of any arc; inf if there is none
+    #: For the stand-in of a factored machine, the factors that a search reads. See `fstcore.factored`.
+    attached: ClassVar[Any] = None
 
     def __post_init__(self) -> None:
         for name, dtype in ARRAY_TYPES.items():
@@ -184,11 +185,7 @@ class Fst:
     @cached_property
     def checksum(self) -> int:
         """The CRC-32 of the arrays. A native file has it ready."""
-        total = 0
-        for name in ARRAY_TYPES:
-            for _, piece in chunks(getattr(self, name)):
-                total = zlib.crc32(piece.data, total)
-        return total
+        return checksum_of(getattr(self, name) for name in ARRAY_TYPES)
 
     @cached_property
     def indexes(self) -> dict[str, Any]:
@@ -209,6 +206,10 @@ class Fst:
 
     def with_speech(self, speech: SpeechRules) -> "Fst":
         return self._unchecked(speech=speech)
+
+    def with_attached(self, factors: Any, kind: str) -> "Fst":
+        """Return the machine as the stand-in of some factors, whose `kind` is then what is `special` in it."""
+        return self._unchecked(attached=factors, special=(kind,))
 
     def with_costs(self, cost: ArrayLike) -> "Fst":
         """Return the machine with other costs on its arcs. Unlike `replace`, this checks only those."""

@@ -3,6 +3,7 @@
 import operator
 import re
 import unicodedata
+from collections import ChainMap
 from collections.abc import ItemsView, Iterable, Iterator, Mapping, ValuesView
 from functools import cached_property
 from typing import NamedTuple
@@ -108,8 +109,21 @@ class SymbolTable(Mapping[str, int]):
     def extended(self, symbols: Iterable[str]) -> "SymbolTable":
         """Return the table with new labels for those of these symbols that it lacks."""
         new = (symbol for symbol in dict.fromkeys(symbols) if symbol not in self._labels)
-        numbered = ((symbol, label) for label, symbol in enumerate(new, max(self.values(), default=0) + 1))
-        return SymbolTable([*self.items(), *numbered], self.bare)
+        numbered = [(symbol, label) for label, symbol in enumerate(new, self.highest + 1)]
+        return SymbolTable([*self.items(), *numbered], self.bare) if numbered else self
+
+    @cached_property
+    def highest(self) -> int:
+        return max(self.values(), default=0)
+
+    def overlaid(self, labels: dict[str, int]) -> "SymbolTable":
+        """Return the table with some new symbols, whose labels are higher. It shares this one's memory."""
+        if not labels:
+            return self
+        other = SymbolTable({}, self.bare)
+        names = {label: symbol for symbol, label in labels.items()}
+        vars(other).update(_labels=ChainMap(labels, self._labels), _names=ChainMap(names, self._names))
+        return other
 
     def spelling(self, symbol: str) -> str:
         """Return a symbol as a Carmel file has it."""

@@ -9,6 +9,7 @@ import numpy as np
 from fstcore.backend.registry import available_backend
 from fstcore.decoding.losses import LossComputer, Losses
 from fstcore.errors import FstError
+from fstcore.factored import plain
 from fstcore.formats import as_fst
 from fstcore.fst import Fst
 
@@ -39,7 +40,7 @@ def total_cost(
         raise FstError(cause)
     batch, _, columns = log_probs.shape
     steps = _lengths(lengths, log_probs)
-    machines = [as_fst(each) for each in (graphs if isinstance(graphs, Sequence) else [graphs])]
+    machines = [plain(as_fst(each)) for each in (graphs if isinstance(graphs, Sequence) else [graphs])]
     if isinstance(graphs, Sequence) and len(machines) != batch:
         raise FstError(f"there are {len(machines)} graphs for a batch of {batch}; give one Fst, or {batch}")
     for number, fst in enumerate(machines):

@@ -13,6 +13,7 @@ from fstcore.arrays import Array, owners
 from fstcore.decoding.decoder import Decoder
 from fstcore.decoding.results import Counts
 from fstcore.errors import FormatError, FstError
+from fstcore.factored import plain
 from fstcore.formats import AnyFst, as_fst, load
 from fstcore.formats.files import FilePath
 from fstcore.formats.native import MAGIC, read_native, write_native
@@ -72,6 +73,7 @@ def train(
     items: Any = inputs if isinstance(inputs, str | Emissions | ConfusionNetwork) else list(inputs)
     if "failure arcs" in fst.special:
         raise FstError("weights cannot be trained across failure arcs; read them as epsilons to train")
+    fst = plain(fst)
     decoder = Decoder(fst, **options)
     decoder.require("counts")
     team, state, identity = decoder.backend.team, Training(fst, [], []), ""

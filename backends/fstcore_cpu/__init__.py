@@ -103,6 +103,11 @@ class CpuBackend(Backend):
         return True
 
     @classmethod
+    def reads_factors(cls, options: Mapping[str, Any]) -> bool:
+        is_swept = options.get("lanes") or options.get("share")
+        return options.get("search", "auto") in ("auto", "frontier") and not is_swept
+
+    @classmethod
     def graph_totals(cls, items: Sequence[Supervision], threads: int) -> Array:
         from fstcore_cpu.supervisions import totals
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from fstcore.backend import Plan, Request
 from fstcore.errors import OptionError
+from fstcore.factored import NGRAM_MODEL, SPEECH_GRAPH
 from fstcore.indexes.sweep_order import MAX_SWEPT_ARCS
 from fstcore_cpu.dense.cost_model import best_width, uneven_tiles
 from fstcore_cpu.dense.tiles import BLOCK, HISTORY_BYTES
@@ -104,7 +105,7 @@ def make_plan(
         else:
             settings = {} if search == REFERENCE else _threads_by_trial(search, shape, options, earlier)
             if search == TOKEN_PASSING and (after is not None or request.algorithm == "tables"):
-                settings["scans"] = _is_swept(machine, shape, options)
+                settings["scans"] = not machine.is_speech_graph and _is_swept(machine, shape, options)
             if search == LAZY_COMPOSITION and shape.kind != "lattices" and not options.prunes:
                 is_words = 0 < shape.steps <= _WORD_STEPS * shape.inputs
                 settings["shares_prefixes"] = is_words and shape.inputs >= _MANY_WORDS
@@ -142,11 +143,20 @@ def _searches(
     algorithm, needs = request.algorithm, request.cascade.needs if request.cascade else ()
     if algorithm in ("tables", "streams"):
         return (TOKEN_PASSING,), f"only it has {algorithm}"
+    if machine.is_speech_graph and algorithm == "viterbi" and len(needs) <= 1 and shape.kind != "lattices":
+        return (TOKEN_PASSING,), "the graph's two factors are joined as it goes"
     if needs or shape.kind == "lattices":
         why = f"it alone has {needs[0] if needs else 'lattice inputs'}"
+        why = (
+            f"it keeps every path through {needs[0]}"
+            if needs[:1] in ((SPEECH_GRAPH,), (NGRAM_MODEL,))
+            else why
+        )
         is_scoring = algorithm in ("forward", "backward") and shape.kind == "strings" and not options.prunes
         if is_scoring and needs == ("failure arcs",):
             return (BACKOFF_SCORER, LAZY_COMPOSITION, REFERENCE), "a back-off model may offer no choice"
+        if is_scoring and needs == (NGRAM_MODEL,):
+            return (BACKOFF_SCORER,), "an n-gram model offers no choice"
         is_sum = algorithm in ("forward", "backward", "counts") or (request.nbest and request.nbest.summed)
         return (LAZY_COMPOSITION, REFERENCE) if is_sum else (LAZY_COMPOSITION,), why
 

@@ -63,6 +63,10 @@ class Searches:
             from fstcore_cpu.dense.viterbi import DenseViterbi
 
             return DenseViterbi(self._fst, self._graph, self._machine, self._workers, self._epsilons.rank)
+        if name == BACKOFF_SCORER and self._fst.attached:
+            from fstcore_cpu.lattice.ngram_scorer import NGramScorer
+
+            return NGramScorer(self._fst.attached, self._workers)
         if name == BACKOFF_SCORER:
             from fstcore_cpu.lattice.backoff_scorer import BackoffScorer
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from fstcore.arrays import Array, ranges, total
 from fstcore.backend import Batch, Epsilons, LabelSets
+from fstcore.factored import SPEECH_GRAPH
 from fstcore.fst import Fst
 from fstcore.indexes.columns import find_columns
 from fstcore_cpu.dense.cost_model import GROUP_VISITS, Size
@@ -22,6 +23,7 @@ class MachineStats:
         self.labels, self.epsilons = len(fst.labels), fst.num_epsilons
         self.epsilon_cycles = epsilons.num_cycles
         self.is_indexed_by_source = "leaving" in fst.indexes
+        self.is_speech_graph = SPEECH_GRAPH in fst.special
         self._sets: WeakKeyDictionary[LabelSets, SetStats] = WeakKeyDictionary()
 
     @cached_property

@@ -100,6 +100,11 @@ class MpiBackend(Backend):
         return options.get("split") != "arcs" and available_backend(local).can_prune(options)
 
     @classmethod
+    def reads_factors(cls, options: Mapping[str, Any]) -> bool:
+        local = options.get("local", "cpu")
+        return options.get("split") != "arcs" and available_backend(local).reads_factors(options)
+
+    @classmethod
     def default_team(cls) -> Any:
         from fstcore_mpi.team import team_of
 

@@ -17,7 +17,9 @@ import numpy as np
 
 from fstcore.arrays import Array, frozen
 from fstcore.errors import FstError
+from fstcore.factored import SPEECH_GRAPH
 from fstcore.fst import Fst
+from fstcore.speech.graph import CtcGraph
 from fstcore.symbols import IDENTITY, NO_SYMBOLS, UNKNOWN, Flag
 
 # In place of a slot: no arc reads this symbol, or only those for symbols outside the alphabet do.
@@ -76,23 +78,51 @@ class Cascade:
     def __init__(self, machines: Sequence[Fst]) -> None:
         self.machines = tuple(machines)
         needs = ["cascades"] if len(machines) > 1 else []
-        #: The features that a backend needs for it. With none, it is one plain machine.
+        #: The features that a backend needs for it, and any kinds of factors. With none, it is one plain machine.
         self.needs = tuple(dict.fromkeys([*needs, *(name for fst in machines for name in fst.special)]))
+        #: The speech graph that the first machine stands for, if it does.
+        self.graph: CtcGraph | None = machines[0].attached if SPEECH_GRAPH in self.needs else None
         for number, fst in enumerate(machines[:-1], 1):
             if fst.osymbols is not None and fst.osymbols.get(UNKNOWN, -1) in fst.olabel:
                 raise FstError(f"machine {number} writes {UNKNOWN}, which no later machine can be matched to")
 
+    @property
+    def first_arcs(self) -> int:
+        """How many numbers the first machine's arcs take in links. A speech graph's are its moves."""
+        return self.machines[0].num_arcs if self.graph is None else self.graph.num_moves
+
+    @cached_property
+    def keeps_unseen(self) -> list[bool]:
+        """Whether each machine writes an unseen word as itself. A language model does, if the rest take it."""
+        takes = [passes_words_on(fst) or "identity symbols" in fst.special for fst in self.machines[1:]]
+        return [passes_words_on(fst) and all(takes[k:]) for k, fst in enumerate(self.machines)]
+
+    @cached_property
+    def copies(self) -> bool:
+        """Whether an output label may be the copy of a symbol."""
+        return "identity symbols" in self.needs or any(self.keeps_unseen)
+
     @cached_property
     def stages(self) -> list[Stage]:
         stages, count = [], len(self.machines[0].labels)
-        for fst, used in zip(self.machines, [*self._written_labels, None], strict=True):
+        for fst, used, keeps in zip(
+            self.machines, [*self._written_labels, None], self.keeps_unseen, strict=True
+        ):
             writes = fst.olabel.copy() if used is None else count + used.searchsorted(fst.olabel)
             count += 0 if used is None else len(used)
             writes[_writes_nothing(fst)] = NOTHING
             if "identity symbols" in fst.special and fst.osymbols is not None:
                 writes[(fst.olabel == fst.osymbols.get(IDENTITY, -1)) & (fst.ilabel != 0)] = COPY
+            if keeps and fst.osymbols is not None:
+                unknown = fst.osymbols.find(fst.text.unknown or "")
+                arcs = fst.arcs_reading(unknown)
+                writes[arcs][fst.olabel[arcs] == unknown] = COPY
             stages.append(Stage(fst, frozen(writes, np.int32)))
         return stages
+
+    @property
+    def num_symbols(self) -> int:
+        return len(self.machines[0].labels) + sum(map(len, self._written_labels))
 
     @cached_property
     def symbols(self) -> list[Symbol]:
@@ -110,18 +140,26 @@ class Cascade:
 
     @cached_property
     def _slot_of(self) -> Array:
-        first = np.arange(len(self.machines[0].labels) + sum(map(len, self._written_labels)))
+        first = np.arange(self.num_symbols)
         return frozen([first, *(stage.slots_of(self.symbols) for stage in self.stages[1:])], np.int32)
 
     @cached_property
     def _written_labels(self) -> list[Array]:
-        return [np.unique(fst.olabel) for fst in self.machines[:-1]]
+        written = [np.unique(fst.olabel) for fst in self.machines[:-1]]
+        return [self.graph.written_labels, *written[1:]] if self.graph is not None and written else written
+
+
+def passes_words_on(fst: Fst) -> bool:
+    """Tell whether a machine is like a language model: one table for both sides, with a stand-in for unseen words."""
+    if fst.text.unknown is None or fst.text.copy_unknown or fst.isymbols is None or fst.osymbols is None:
+        return False
+    return fst.isymbols is fst.osymbols or fst.isymbols.items() == fst.osymbols.items()
 
 
 def _writes_nothing(fst: Fst) -> Array:
     """Return which arcs print nothing: flags, and failure arcs that write the failure symbol."""
     silent = fst.olabel == 0
-    if fst.osymbols is not None and fst.osymbols.flags:
+    if fst.osymbols is not None and not silent.all() and fst.osymbols.flags:
         silent |= np.isin(fst.olabel, list(fst.osymbols.flags))
     if fst.failure:
         inputs, outputs = fst.isymbols, fst.osymbols

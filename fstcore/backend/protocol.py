@@ -44,6 +44,7 @@ class StreamingSearch(Protocol):
         """Return the best path so far, or with `final` the best that ends in a final state.
 
         That is its cost, the steps reached, its arcs, and what each paid for its label, shift included.
+        The cost of a speech graph's path has those payments already, so only their shifts are listed.
         """
 
 
@@ -71,7 +72,15 @@ class Backend:
 
     @classmethod
     def can_prune(cls, options: Mapping[str, Any]) -> bool:
-        """Tell whether, with these options, it takes the `beam` and `min_active` of a speech graph."""
+        """Tell whether, with these options, it takes the pruning that a speech graph records."""
+        return False
+
+    @classmethod
+    def reads_factors(cls, options: Mapping[str, Any]) -> bool:
+        """Tell whether, with these options, it searches what is `attached` to a machine. If not, it gets plain arcs.
+
+        For a speech graph, a best path's arcs are the graph's moves, and its cost is whole but for the shifts.
+        """
         return False
 
     @classmethod

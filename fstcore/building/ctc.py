@@ -4,6 +4,7 @@ Label j + 1 is column j. A token may be held for several frames, blanks may stan
 twice needs a blank between.
 """
 
+import logging
 import math
 import os
 import re
@@ -13,21 +14,37 @@ from typing import Any
 
 import numpy as np
 
-from fstcore.arrays import Array, ranges
-from fstcore.building.prefix_trees import Words, spell_out
-from fstcore.building.spellings import Alphabet, Spelling, find_alphabet, spell_words
-from fstcore.building.topology import Topology
+from fstcore.arrays import frozen, inverse
 from fstcore.errors import FstError
+from fstcore.factored import FactoredFst
 from fstcore.formats import AnyFst, read
 from fstcore.formats.files import FilePath
-from fstcore.formats.vocabulary import Pronunciation, read_lexicon, read_tokens
+from fstcore.formats.vocabulary import Vocabulary, listed_vocabulary, read_lexicon, read_vocabulary
 from fstcore.fst import Fst
-from fstcore.rules import SpeechRules
-from fstcore.symbols import EPSILON, SymbolTable
+from fstcore.ngrams.language_model import UNKNOWN_WORDS, LanguageModel
+from fstcore.ngrams.model import with_words_renumbered
+from fstcore.rules import SpeechRules, TextRules
+from fstcore.speech.alphabet import Alphabet, find_alphabet
+from fstcore.speech.composed import spelled_out, split_all
+from fstcore.speech.graph import CtcGraph
+from fstcore.speech.prefix_tree import build_tree
+from fstcore.speech.spellings import (
+    UNSCORED,
+    Entry,
+    Pronunciation,
+    Spelled,
+    Spellings,
+    is_over_tokens,
+    spell_model,
+    spell_tokens,
+)
+from fstcore.speech.splitter import Splitter
+from fstcore.symbols import EPSILON, NO_SYMBOLS, SymbolTable
 
-BEAM, MIN_ACTIVE = 16.0, 20
-# From subword tokens a word gets as many spellings as keep the model under so many arcs, within these bounds.
-_SPELLED_ARCS, _SPELLINGS = 3_000_000, (2, 64)
+BEAM, MIN_ACTIVE, MAX_ACTIVE = 16.0, 20, 2000
+UNITS = ("words", "tokens")
+
+log = logging.getLogger("fstcore")
 
 
 def ctc_graph(
@@ -36,43 +53,154 @@ def ctc_graph(
     lexicon: FilePath | Mapping[str, Any] | None = None,
     blank: str | int | None = None,
     word_penalty: float = 0.0,
+    composed: bool = False,
     *,
+    units: str | None = None,
     encoding: str | None = None,
 ) -> Fst:
     """Return the graph that turns a CTC model's frames into the words of a language model.
 
     Parameters
     ----------
-    lm : an ARPA file or any machine over words. Its failure arcs become epsilons.
+    lm : an ARPA model, or any machine over words. The latter is always composed.
     tokens : each token's column in the emissions, as a file, a mapping or a list.
     lexicon : a spelling, or a list of them, for each word. By default words are split into tokens.
-    blank : the blank's name or column, if it is not `<blk>`, `<blank>` or `<pad>`.
-    word_penalty : a cost that is added for each word.
+    blank : the blank's name or column, if it is not `<blk>`, `<blank>` or `<pad>`. -1 is the last column.
+    word_penalty : a cost that is added for each word of the language model.
+    composed : whether to make plain arcs, which back off by epsilons, in place of two factors.
+    units : whether the language model is over "words" or "tokens", if its words do not tell.
     """
     if not isinstance(word_penalty, int | float | np.number) or not math.isfinite(word_penalty):
         raise FstError(f"word_penalty={word_penalty!r} is not a finite number")
-    columns = _columns(tokens, encoding)
-    alphabet = find_alphabet(columns, blank)
+    if units not in (None, *UNITS):
+        raise FstError(f'units={units!r} is neither "words" nor "tokens"')
+    if units == "tokens" and lexicon is not None:
+        raise FstError("a language model over tokens takes no lexicon")
+    columns, scores = _vocabulary(tokens, encoding)
+    splitter = Splitter(find_alphabet(columns, blank, scores))
     entries = None if lexicon is None else _entries(lexicon, columns, encoding)
-    model = read(lm, encoding=encoding, backoff="epsilon")
+    speller = _Speller(splitter, entries, units, float(word_penalty))
+    model = read(lm, encoding=encoding)
+    if not (isinstance(model, FactoredFst) and isinstance(model.factors, LanguageModel)):
+        return _from_machine(model, speller)
+    graph, words = _from_ngrams(model.factors, model.isymbols or NO_SYMBOLS, speller)
+    if composed:
+        return speller.with_rules(graph.compose(exact=False), words)
+    return FactoredFst.of(graph, _input_symbols(splitter.alphabet), words, TextRules(), speller.rules())
+
+
+class _Speller:
+    """Spells a language model's words as the options say."""
+
+    def __init__(
+        self, splitter: Splitter, lexicon: list[Pronunciation] | None, units: str | None, word_penalty: float
+    ) -> None:
+        self.splitter, self.word_penalty, self._lexicon, self._units = splitter, word_penalty, lexicon, units
+
+    @property
+    def writes_tokens(self) -> bool:
+        return self._units == "tokens"
+
+    def spell(self, words: list[str], unknown: int | None) -> Spelled:
+        alphabet = self.splitter.alphabet
+        if self._units is None and self._lexicon is None and is_over_tokens(words, alphabet):
+            self._units = "tokens"
+            log.info(
+                "the language model is over tokens, which are joined into words; if not, give --units words"
+            )
+        if self.writes_tokens:
+            entries, added = spell_tokens(words, unknown, alphabet)
+        else:
+            entries, added = spell_model(words, unknown, self.splitter, self._lexicon)
+        if not entries:
+            raise FstError("no word of the language model is a token; leave out --units tokens")
+        return Spelled([entry._replace(cost=entry.cost + self.word_penalty) for entry in entries], added)
+
+    def rules(self) -> SpeechRules:
+        alphabet = self.splitter.alphabet
+        columns = alphabet.blank, None if self.writes_tokens else alphabet.boundary
+        fillers = tuple(column + 1 for column in columns if column is not None)
+        pieces = alphabet.word_rule if self.writes_tokens else None
+        return SpeechRules(BEAM, MIN_ACTIVE, fillers, max_active=MAX_ACTIVE, pieces=pieces)
+
+    def with_rules(self, graph: Fst, words: SymbolTable | None) -> Fst:
+        """Give a composed graph its symbols and its rules."""
+        speech = replace(self.rules(), word_starts=graph.speech.word_starts)
+        return replace(graph, isymbols=_input_symbols(self.splitter.alphabet), osymbols=words, speech=speech)
+
+
+def _from_ngrams(model: LanguageModel, table: SymbolTable, speller: _Speller) -> tuple[CtcGraph, SymbolTable]:
+    """Return the graph of two factors, and its output symbols."""
+    labels, splitter = model.labels.tolist(), speller.splitter
+    words = [
+        name if label else "<unlabelled>" for label, name in zip(labels, table.names(labels), strict=True)
+    ]
+    entries, added = speller.spell(words, model.unknown)
+    if added and not model.lists_unknown and any(entry.word == model.unknown for entry in entries):
+        log.warning("the language model has no <unk>, so whatever it lacks costs 230, as in KenLM")
+    table = table.extended(added)
+    labels += map(table.__getitem__, added)
+
+    # Words are numbered in the order of their first forms, so that those below a node are a range or a few.
+    first_form = {entry.word: entry.form for entry in reversed(entries)}
+    number = inverse(np.array(sorted(range(len(words)), key=lambda word: first_form.get(word, ""))))
+    ngrams, renamed = with_words_renumbered(model.ngrams, number), dict(enumerate(number.tolist()))
+    entries = [Entry(labels[label], renamed.get(word, UNSCORED), *rest) for label, word, *rest in entries]
+    tree = build_tree(Spellings.of(sorted(entries, key=lambda entry: entry.form)), splitter, ngrams.cost[1:])
+    alphabet = splitter.alphabet
+    columns = 1 + max(int(tree.edges["column"].max()), alphabet.blank, alphabet.boundary or 0)
+    own = ngrams, frozen(model.labels[inverse(number)]), renamed[model.unknown], model.lists_unknown
+    rest = speller.word_penalty, speller.writes_tokens, columns
+    return CtcGraph(*own, tree, Spellings.of(sorted(entries)), splitter, *rest), table
+
+
+def _from_machine(model: Fst, speller: _Speller) -> Fst:
+    """Return the composed graph of any machine over words. Its failure arcs become epsilons."""
     if model.isymbols is None or model.channel is not None or set(model.special) - {"failure arcs"}:
-        cause = "the language model must be a plain machine with a table of words, such as an ARPA file"
-        raise FstError(cause)
+        raise FstError(
+            "the language model must be a plain machine with a table of words, such as an ARPA file"
+        )
     names = model.isymbols.names(model.labels.tolist())
     backs_off = np.array([re.fullmatch("#[0-9]+", name) is not None for name in names], bool)
-    backs_off |= (model.labels == 0) | (model.labels == model.failure)
-    most = int(np.clip(_SPELLED_ARCS // max(model.num_arcs, 1), *_SPELLINGS))
-    slots = np.flatnonzero(~backs_off)
-    spelled = spell_words([names[s] for s in slots.tolist()], alphabet, entries, most)
-    words, spellings = _words(model, slots, spelled, alphabet)
-    edges, num_nodes = spell_out(words._replace(cost=words.cost + word_penalty), spellings, model.num_states)
+    slots = np.flatnonzero(~(backs_off | (model.labels == 0) | (model.labels == model.failure)))
+    words, table = [names[slot] for slot in slots.tolist()], model.osymbols
+    unknown = next((words.index(word) for word in UNKNOWN_WORDS if word in words and table), None)
+    entries, added = speller.spell(words, unknown)
+    table = (table or NO_SYMBOLS).extended(added) if added else table
+    labels = [0] * len(words) + [(table or NO_SYMBOLS)[word] for word in added]
+    entries = [entry._replace(label=labels[entry.label]) for entry in entries]
+    splits = split_all(entries, np.diff(model.offsets)[slots], speller.splitter)
+    alphabet = speller.splitter.alphabet
+    alphabet = alphabet._replace(boundary=None) if speller.writes_tokens else alphabet
+    return speller.with_rules(spelled_out(model, model.labels[slots], splits, alphabet), table)
 
-    topology = Topology(model, backs_off.repeat(np.diff(model.offsets)), edges, num_nodes, alphabet)
-    labels = {token: column + 1 for token, column in columns.items()}
-    inputs = SymbolTable({"<epsilon>" if EPSILON in labels else EPSILON: 0} | labels)
-    fillers = tuple(column + 1 for column in (alphabet.blank, alphabet.boundary) if column is not None)
-    speech = SpeechRules(BEAM, MIN_ACTIVE, fillers, len(topology.between))
-    return replace(topology.graph(), isymbols=inputs, osymbols=model.osymbols, speech=speech)
+
+def _input_symbols(alphabet: Alphabet) -> SymbolTable:
+    labels = {token: column + 1 for token, column in alphabet.columns.items()}
+    if alphabet.blank + 1 not in labels.values():
+        labels["<unlisted blank>" if "<blank>" in labels else "<blank>"] = alphabet.blank + 1
+    return SymbolTable({"<epsilon>" if EPSILON in labels else EPSILON: 0} | labels)
+
+
+def _vocabulary(tokens: FilePath | Mapping[str, int] | Sequence[str], encoding: str | None) -> Vocabulary:
+    if isinstance(tokens, str | os.PathLike):
+        return read_vocabulary(tokens, encoding)
+    columns = tokens if isinstance(tokens, Mapping) else listed_vocabulary(tokens).columns
+    return Vocabulary(dict(SymbolTable(columns)))
+
+
+def _entries(
+    lexicon: FilePath | Mapping[str, Any], columns: dict[str, int], encoding: str | None
+) -> list[Pronunciation]:
+    """Read a lexicon file, or a mapping whose spellings are lists of tokens or strings with spaces."""
+    if isinstance(lexicon, str | os.PathLike):
+        return read_lexicon(lexicon, columns, encoding)
+    entries = []
+    for word, given in lexicon.items():
+        is_one = isinstance(given, str) or all(isinstance(each, str) and each in columns for each in given)
+        for spelling in [given] if is_one else given:
+            entries.append((word, spelling.split() if isinstance(spelling, str) else list(spelling), 0.0))
+    return entries
 
 
 def ctc_transcript(tokens: Iterable[int], blank: int = 0) -> Fst:
@@ -97,40 +225,3 @@ def ctc_transcript(tokens: Iterable[int], blank: int = 0) -> Fst:
     arcs = source, target, label[target], olabel, np.zeros(len(source))
     fst = Fst.from_arcs(*arcs, 0, (finals, np.zeros(len(finals))))
     return fst.with_speech(SpeechRules(fillers=(int(blank) + 1,)))
-
-
-def _columns(tokens: FilePath | Mapping[str, int] | Sequence[str], encoding: str | None) -> dict[str, int]:
-    if isinstance(tokens, str | os.PathLike):
-        return read_tokens(tokens, encoding)
-    pairs = tokens if isinstance(tokens, Mapping) else zip(tokens, range(len(tokens)), strict=True)
-    return dict(SymbolTable(pairs))
-
-
-def _entries(
-    lexicon: FilePath | Mapping[str, Any], columns: dict[str, int], encoding: str | None
-) -> list[Pronunciation]:
-    """Read a lexicon file, or a mapping whose spellings are lists of tokens or strings with spaces."""
-    if isinstance(lexicon, str | os.PathLike):
-        return read_lexicon(lexicon, columns, encoding)
-    entries = []
-    for word, given in lexicon.items():
-        is_one = isinstance(given, str) or all(isinstance(each, str) and each in columns for each in given)
-        for spelling in [given] if is_one else given:
-            entries.append((word, spelling.split() if isinstance(spelling, str) else list(spelling), 0.0))
-    return entries
-
-
-def _words(
-    model: Fst, slots: Array, spelled: list[list[Spelling]], alphabet: Alphabet
-) -> tuple[Words, list[tuple[int, ...]]]:
-    ending = () if alphabet.boundary is None else (alphabet.boundary,)
-    listed = [((*tokens, *ending), cost) for own in spelled for tokens, cost in own]
-    spellings = sorted({tokens for tokens, _ in listed})
-    number = {tokens: k for k, tokens in enumerate(spellings)}
-    slots = slots.repeat(list(map(len, spelled)))
-    first, last = model.offsets[slots], model.offsets[slots + 1]
-    arcs = ranges(first, last)
-    spelling = np.repeat([number[tokens] for tokens, _ in listed], last - first)
-    costs = model.cost[arcs] + np.repeat([cost for _, cost in listed], last - first)
-    words = Words(model.source[arcs], model.target[arcs], spelling, model.olabel[arcs], costs)
-    return Words(*(column[words.cost < np.inf] for column in words)), spellings

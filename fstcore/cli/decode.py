@@ -30,7 +30,7 @@ from fstcore.limits import MAX_NBEST
 @click.option(
     "--allow-partial", is_flag=True, default=None, help="Take a path that ends in no final state, if need be."
 )
-@click.option("--boost", metavar="FILE", help="A word and its bonus on each line.")
+@click.option("--boost", metavar="FILE", help="A word or a phrase, and its bonus, on each line.")
 @click.option(
     "--write-lattices", metavar="FILE", help="Also write each input's lattice: a .far, or else Kaldi's text."
 )

@@ -101,8 +101,8 @@ class FailureReport:
                 more = "; --json gives every cause" if is_cut else ""
                 log.warning(f"{failures} of {self.total.count} inputs had {what}{more}")
         fst = self.decoder.fst
-        is_acceptor = fst.isymbols is not None and fst.isymbols == fst.osymbols
-        was_built = fst.text.tokens == "text" or (fst.channel is not None and is_acceptor)
+        is_bigram = fst.channel is not None and fst.isymbols is not None and fst.isymbols == fst.osymbols
+        was_built = fst.text.tokens == "text" or is_bigram
         if self.total.failed and was_built and fst.text.unknown is None and not fst.num_epsilons:
             log.warning("the model reads only words and pairs that it has seen; build it with --smoothing")
         if self.total.failed and not self.total.decoded_text and (remedy := self._other_reading()):

@@ -5,6 +5,7 @@ import click
 
 from fstcore.cli.options import json_option, model_options, open_model
 from fstcore.errors import printable
+from fstcore.factored import FactoredFst
 from fstcore.fst import Fst
 from fstcore.indexes.epsilons import Epsilons
 
@@ -17,7 +18,11 @@ def command(model: str, as_json: bool, **options: Any) -> None:
     """Describe MODEL."""
     fst = open_model(model, options)
     facts = _describe(fst) | {"tokens": fst.text.tokens, "unknown": fst.text.unknown}
-    facts |= {"beam": fst.speech.beam, "min_active": fst.speech.min_active}
+    facts |= {
+        "beam": fst.speech.beam,
+        "min_active": fst.speech.min_active,
+        "max_active": fst.speech.max_active,
+    }
     facts["special"] = ", ".join(fst.special) or None
     channel = None if fst.channel is None else _describe(fst.channel)
     if as_json:
@@ -30,6 +35,8 @@ def command(model: str, as_json: bool, **options: Any) -> None:
 
 
 def _describe(fst: Fst) -> dict[str, Any]:
+    if isinstance(fst, FactoredFst):
+        return _describe(fst.label_loop()) | {"least_cost": None} | fst.factors.sizes()
     return {
         "states": fst.num_states,
         "arcs": fst.num_arcs,

@@ -17,13 +17,15 @@ import numpy as np
 from fstcore.arrays import Array, ranges
 from fstcore.backend import Backend, Batch, Cascade, CountSums, Epsilons, NBestOptions, Plan, Request, Totals
 from fstcore.backend.registry import available_backend, check_options, name_of
-from fstcore.decoding.boosting import boosted
+from fstcore.decoding.factored_paths import FactoredWriter, GraphWriter
 from fstcore.decoding.lattices import lattices_as_machines
+from fstcore.decoding.machines import ending_anywhere, machines_in_row, searched
 from fstcore.decoding.paths import DIVERGENT_CYCLE, NEGATIVE_CYCLE, PathArrays, PathWriter, no_path
 from fstcore.decoding.reasons import Explainer
-from fstcore.decoding.results import Counts, Path
+from fstcore.decoding.results import Counts, Path, one_for_each_text
 from fstcore.decoding.streams import Stream
 from fstcore.errors import BackendError, CycleError, FstError, despite_cycles
+from fstcore.factored import NGRAM_MODEL, SPEECH_GRAPH, FactoredFst, plain
 from fstcore.formats import AnyFst, as_fst
 from fstcore.fst import Fst
 from fstcore.inputs.channel import InputSide
@@ -62,10 +64,11 @@ class Decoder:
     then : machines that are applied in turn to the model's output.
     separator : what joins the symbols of an output.
     allow_partial : whether an input that reaches no final state gets its best path all the same.
-    boost : a bonus to take off the cost of each of some output words.
+    boost : a bonus to take off the cost of each of some output words or phrases.
     explain : whether to report each new plan on standard error. Plans are always logged at DEBUG.
 
-    `channel`, `tokens`, `unknown`, `beam` and `min_active` default to what the model records.
+    `channel`, `tokens`, `unknown`, `beam`, `min_active` and `max_active` default to what the model records.
+    `beam=inf` sets aside the recorded `max_active` too, so that the search is exact.
     """
 
     def __init__(
@@ -98,21 +101,27 @@ class Decoder:
         chosen = available_backend(backend)
         check_options(backend, options)
         if chosen.can_prune(options):
-            for name in "beam", "min_active":
-                if options.get(name) is None and getattr(self.fst.speech, name) is not None:
-                    options[name] = getattr(self.fst.speech, name)
+            options = self.fst.speech.with_pruning(options)
 
         unknown = self.fst.text.unknown if unknown is None else unknown
         rules = replace(self.fst.text, tokens=tokens or self.fst.text.tokens, unknown=unknown)
-        machines = [self.fst.with_text(rules), *(factor for each in self.then for factor in _factors(each))]
-        machines = [each if each.num_states else replace(each, num_states=1, start=0) for each in machines]
-        machines[-1] = machines[-1] if boost is None else boosted(machines[-1], boost)
-        model, self._cascade = machines[0], Cascade(machines)
+        self._machines = machines_in_row(
+            self.fst.with_text(rules), self.then, boost, chosen.reads_factors(options)
+        )
+        self._cascade = cascade = Cascade(list(map(searched, self._machines)))
+        model = cascade.machines[0]
         self._viterbi_request = Request("viterbi", self._cascade)
         self._input_side = InputSide(model, self.channel)
-        first_outside = len(self._cascade.symbols) if "identity symbols" in model.special else None
-        self.encoder = Encoder(self._input_side, rules, first_outside)
-        self.writer = PathWriter(self.encoder, separator, self._cascade)
+        first_outside = cascade.num_symbols if "identity symbols" in model.special else None
+        first_unseen = cascade.num_symbols if cascade.keeps_unseen[0] and self.channel is None else None
+        self.encoder = Encoder(self._input_side, rules, first_outside, first_unseen)
+        self.writer: PathWriter
+        if isinstance(self.fst, FactoredFst) and model.attached:
+            self.writer = (GraphWriter if cascade.graph else FactoredWriter)(
+                self.encoder, separator, cascade, self.fst
+            )
+        else:
+            self.writer = PathWriter(self.encoder, separator, cascade)
         epsilons = Epsilons(model)
         self.backend = chosen(model, epsilons, threads, **options)
         self.explainer = Explainer(self.encoder, self.backend.pruning)
@@ -120,7 +129,8 @@ class Decoder:
         needs["epsilon cycles"] = epsilons.num_cycles
         if self.backend.team.size > 1:
             self._check_ranks_agree()
-        self.require(*self._cascade.needs, *(name for name, needed in needs.items() if needed))
+        features = (name for name in cascade.needs if name not in (NGRAM_MODEL, SPEECH_GRAPH))
+        self.require(*features, *(name for name, needed in needs.items() if needed))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the model and the settings. Indexes are built again where the pickle is opened."""
@@ -140,7 +150,15 @@ class Decoder:
     def _check_ranks_agree(self) -> None:
         machines = [each for each in (self.channel, *self._cascade.machines) if each is not None]
         described = [
-            (fst.num_states, fst.start, fst.checksum, fst.text, fst.speech, fst.failure, fst.flag_rules)
+            (
+                fst.num_states,
+                fst.start,
+                (fst.attached or fst).checksum,
+                fst.text,
+                fst.speech,
+                fst.failure,
+                fst.flag_rules,
+            )
             for fst in machines
         ]
         tables = [list((table or {}).items()) for fst in machines for table in (fst.isymbols, fst.osymbols)]
@@ -169,6 +187,8 @@ class Decoder:
         """
         if method not in (*_ALGORITHM_OF, "viterbi", "nbest", "forward", "backward", "counts"):
             raise FstError(f"{method!r} is not a method that has a plan, such as viterbi, nbest or forward")
+        if method in ("expected_counts", "counts") and self._by_arcs is not self:
+            return self._by_arcs.plan(inputs, method)
         method = "forward" if method == "backward" and self.backend.pruning else method
         algorithm = _ALGORITHM_OF.get(method, method)
         given, items = self._check(self.encoder.as_list(inputs) or [[]], algorithm)
@@ -194,7 +214,7 @@ class Decoder:
             found = despite_cycles(self._all_final.viterbi, [given[i] for i in reached], reasons=False)
             for index, path in zip(list(reached), found, strict=True):
                 if path.output is not None:
-                    paths[index] = replace(path, partial=True)
+                    paths[index] = self.writer.as_partial(path)
                     del reached[index]
         for index, reason in self._reasons(given, reached).items() if reasons else ():
             paths[index] = no_path(np.inf, reason)
@@ -235,7 +255,8 @@ class Decoder:
     def stream(self) -> Stream:
         """Return a search for one best path that takes its input in chunks."""
         self.require("streams")
-        self._refuse_cascade("a stream")
+        if self._cascade.needs != (SPEECH_GRAPH,):
+            self._refuse_cascade("a stream")
         return Stream(self)
 
     def forward(self, inputs: Iterable[Input]) -> Array:
@@ -268,6 +289,8 @@ class Decoder:
 
     def expected_counts(self, inputs: Iterable[Input]) -> Counts:
         """Return how often each arc and final state is used, in expectation over each input's paths."""
+        if self._by_arcs is not self:
+            return self._by_arcs.expected_counts(inputs)
         given, items = self._check(inputs, "counts")
         costs, sums = np.empty(len(items)), self._blank_sums(of_arcs=True)
         channel = None if self.channel is None else np.zeros(self.channel.num_arcs)
@@ -294,6 +317,8 @@ class Decoder:
 
         With `of_arcs=False` it is faster, and of the counts only `costs` is filled in.
         """
+        if of_arcs and self._by_arcs is not self:
+            return self._by_arcs.gradients(inputs)
         given, items = self._check(inputs, "counts")
         decoder = self if of_arcs else self._for_totals(items)
         if any(isinstance(item, list | str) and len(self.encoder.check_one(item)) for item in items):
@@ -306,15 +331,19 @@ class Decoder:
                 shapes = [each.cost.shape for each in part.steps.lattices]
                 shapes = shapes or [items[i].shape for i in part.indices]
                 _place(results, part.indices, part.steps.as_given(entry_counts, shapes))
-        return Counts(sums.arcs, sums.finals[decoder.fst.final_states], costs, None), results
+        for index, (whole, item) in enumerate(zip(given, items, strict=True)):
+            if isinstance(whole, Emissions) and len(whole) > len(item):
+                results[index] = np.pad(results[index], ((0, len(whole) - len(item)), (0, 0)))
+        final_states = (decoder.fst if of_arcs else decoder.backend.fst).final_states
+        return Counts(sums.arcs, sums.finals[final_states], costs, None), results
 
     def forward_table(self, input: Input) -> Array:
         """Return the (steps + 1) x states array of the total cost from the start to each state."""
-        return self._table(input, "forward")
+        return self._by_arcs._table(input, "forward")
 
     def backward_table(self, input: Input) -> Array:
         """Return the (steps + 1) x states array of the total cost from each state to the end, unpruned."""
-        return (self._unpruned if self.backend.pruning else self)._table(input, "backward")
+        return (self._unpruned if self.backend.pruning else self)._by_arcs._table(input, "backward")
 
     def _check(self, inputs: Iterable[Input], algorithm: str) -> tuple[list[Input], list[Any]]:
         """Return the inputs as given and as checked. Lines of text are left to be labelled together."""
@@ -326,15 +355,19 @@ class Decoder:
         items = self.encoder.check(given)
         for kind in set(map(type, items)) - {list}:
             self.require("lattice inputs" if kind is InputLattice else "emissions")
-        frames = max((len(item) for item in items if isinstance(item, Emissions)), default=0)
-        if frames * self.fst.num_states > HUGE_SEARCH and not (self.backend.pruning or "huge" in self._said):
+        if not (self.backend.pruning or "huge" in self._said):
+            self._warn_if_huge(max((len(item) for item in items if isinstance(item, Emissions)), default=0))
+        return given, items
+
+    def _warn_if_huge(self, frames: int) -> None:
+        model = self.backend.fst
+        states = model.attached.sizes()["states"] if frames and model.attached else model.num_states
+        if frames * states > HUGE_SEARCH:
             self._said.add("huge")
             log.warning(
-                f"an exact search of {frames:,} frames through {self.fst.num_states:,} states may take "
-                "minutes and gigabytes; prune it with --beam on the cpu backend, as in --beam 16 "
-                "--min-active 20"
+                f"an exact search of {frames:,} frames through {states:,} states may take minutes and "
+                "gigabytes; prune it with --beam on the cpu backend, as in --beam 16 --min-active 20"
             )
-        return given, items
 
     def _batches(
         self, request: Request, given: list[Input], items: list[Any], logged: bool = True
@@ -343,7 +376,11 @@ class Decoder:
         algorithm, backend, explain = request.algorithm, self.backend, self.settings["explain"]
         for part in self.encoder.sub_batches(items, backend.max_positions(algorithm), backend, given):
             sets = part.steps.raw
-            if part.steps.repeats and algorithm not in ("nbest", "lattices") and not self._composes(part):
+            if (
+                part.steps.repeats
+                and algorithm not in ("nbest", "lattices")
+                and not self._composes(part, algorithm)
+            ):
                 sets = part.steps.best if algorithm == "viterbi" else part.steps.summed
             batch = Batch(part.starts, part.rows, sets)
             if logged and (explain or log.isEnabledFor(logging.DEBUG)):
@@ -352,9 +389,10 @@ class Decoder:
                 self._said.add(line)
             yield part, batch
 
-    def _composes(self, part: SubBatch) -> bool:
+    def _composes(self, part: SubBatch, algorithm: str = "") -> bool:
         """Tell whether a batch needs the backend's search over a `Cascade`."""
-        return bool(self._cascade.needs or part.steps.lattices)
+        needs = self._cascade.needs
+        return bool(part.steps.lattices or needs and (algorithm != "viterbi" or needs != (SPEECH_GRAPH,)))
 
     def _refuse_cascade(self, what: str) -> None:
         if self._cascade.needs:
@@ -365,7 +403,7 @@ class Decoder:
         paths: list[Any] = [None] * len(items)
         failed: dict[int, int] = {}
         for part, batch in self._batches(self._viterbi_request, given, items):
-            if self._composes(part):
+            if self._composes(part, "viterbi"):
                 (costs, reached), lists = self._path_lists(part, batch, NBestOptions(1))
                 found = [own[0] for own in lists if own]
             else:
@@ -396,7 +434,15 @@ class Decoder:
         costs, cause = np.empty(len(items)), NEGATIVE_CYCLE
         for part, batch in self._batches(Request("nbest", self._cascade, options), given, items):
             own = options._replace(spelling=self.writer.spelling(batch.sets.outside) if distinct else None)
+            # Tokens can spell one text with more or fewer spaces, so more are listed and then merged.
+            merges = distinct and self.writer.word_rule is not None
+            own = own._replace(n=max(own.n, min(8 * own.n + 32, MAX_NBEST))) if merges else own
             (costs[part.where], _), found = self._path_lists(part, batch, own)
+            found = (
+                [one_for_each_text(paths, options.summed)[: options.n] for paths in found]
+                if merges
+                else found
+            )
             for at in part.unseen:
                 tokens = self.encoder.named(given[part.indices[at]])
                 found[at] = [self.writer.copy_unknown(path, tokens) for path in found[at]]
@@ -408,7 +454,7 @@ class Decoder:
         if self.allow_partial and (failed := np.flatnonzero(costs == np.inf).tolist()):
             found = despite_cycles(self._all_final._lists, [given[i] for i in failed], options, distinct, n)
             for index, paths in zip(failed, found, strict=True):
-                lists[index] = [replace(path, partial=True) for path in paths if path.output is not None]
+                lists[index] = [self.writer.as_partial(path) for path in paths if path.output is not None]
         for index in np.flatnonzero(costs == -np.inf).tolist():
             lists[index] = [no_path(-np.inf, cause)]
         _raise_for_cycles(costs, cause, lists)
@@ -527,7 +573,13 @@ class Decoder:
     def _for_totals(self, items: list[Any]) -> "Decoder":
         """Return this decoder or, for many frames, one with duplicate states merged. Totals are equal."""
         is_plain = not (self._cascade.needs or self.backend.pruning or self.settings["boost"])
-        if is_plain and items and isinstance(items[0], Emissions) and 0 < self.fst.num_arcs <= _MERGING_ARCS:
+        if (
+            is_plain
+            and not isinstance(self.fst, FactoredFst)
+            and items
+            and isinstance(items[0], Emissions)
+            and 0 < self.fst.num_arcs <= _MERGING_ARCS
+        ):
             return (self._merged if sum(map(len, items)) >= _MERGING_FRAMES else None) or self
         return self
 
@@ -543,6 +595,15 @@ class Decoder:
             return None
         return self._variant(smaller, explain=self.settings["explain"])
 
+    @property
+    def _by_arcs(self) -> "Decoder":
+        """The decoder for results that go by the model's arcs or states. That composes a factored model."""
+        return self._composed if isinstance(self.fst, FactoredFst) else self
+
+    @cached_property
+    def _composed(self) -> "Decoder":
+        return self._variant(plain(self.fst), boost=self.settings["boost"], explain=self.settings["explain"])
+
     @cached_property
     def _unpruned(self) -> "Decoder":
         return self._variant(self.fst, beam=np.inf, max_active=None, boost=self.settings["boost"])
@@ -554,7 +615,7 @@ class Decoder:
     @cached_property
     def _all_final(self) -> "Decoder":
         """The decoder for partial paths: every state of its machines is final."""
-        first, *rest = (each.with_all_final() for each in self._cascade.machines)
+        first, *rest = map(ending_anywhere, self._machines)
         return self._variant(first, then=rest)
 
 
@@ -573,13 +634,6 @@ def _lattice_beam(beam: float | None) -> float:
     if beam is not None and not (isinstance(beam, int | float | np.number) and beam >= 0):
         raise FstError(f"beam={beam!r} is not a cost of 0 or more")
     return np.inf if beam is None else float(beam)
-
-
-def _factors(fst: Fst) -> list[Fst]:
-    """Return a later model as machines of the cascade: its channel, if it has one, and then itself."""
-    if fst.channel is None:
-        return [fst]
-    return [fst.channel.with_text(fst.text), replace(fst, channel=None, text=replace(fst.text, unknown=None))]
 
 
 def _raise_for_cycles(costs: Array, cause: str, results: object) -> None:

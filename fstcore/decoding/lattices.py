@@ -18,7 +18,7 @@ def lattices_as_machines(
     """Return each lattice as a machine from the input's labels to the output labels of the last machine."""
     sets, reader, last = steps.raw, side.reader, cascade.machines[-1]
     isymbols, osymbols, names = reader.isymbols, last.osymbols, []
-    if "identity symbols" in cascade.needs:
+    if cascade.copies:
         names = [name or str(label) for name, label in cascade.symbols] + list(sets.outside)
     if steps.lattices:
         ilabels = np.concatenate([each.ilabel for each in steps.lattices])[steps.given]

@@ -87,6 +87,7 @@ class LossComputer(NamedTuple):
                 inputs.append(Emissions.from_log_probs(frames[i]))
             except FstError as error:
                 raise FstError(f"item {i}: {error}") from None
+            inputs[-1].may_be_padded = False  # the lengths say which frames count
         if not self.gradients:
             return Losses(decoder.forward(inputs), [None] * len(inputs), np.zeros_like)
         summed, posteriors = decoder.gradients(inputs, of_arcs=costs is not None)

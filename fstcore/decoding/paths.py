@@ -13,10 +13,12 @@ from fstcore.arrays import Array, chunks, frozen, starts_of
 from fstcore.backend import Batch, BestPaths, Cascade, DeviceSets
 from fstcore.backend.lattice import OutputStrings
 from fstcore.decoding import path_loops
-from fstcore.decoding.results import Path, deferred_paths
-from fstcore.decoding.words import timed_words
+from fstcore.decoding.results import Path, Word, deferred_path, deferred_paths, source_of
+from fstcore.decoding.words import WordJoiner, joined_words, timed_words
+from fstcore.factored import FactoredFst
 from fstcore.inputs.encoding import Encoder, Tokens
 from fstcore.inputs.tokens import Detokenizer
+from fstcore.speech.alphabet import piece_text
 from fstcore.symbols import IDENTITY, NO_SYMBOLS, UNKNOWN
 
 NEGATIVE_CYCLE = "a negative epsilon cycle lies on an accepting path, so there is no best path"
@@ -34,22 +36,34 @@ class PathArrays:
     olabels: Array
     outside: tuple[str, ...] = ()
     timed: bool = False
+    partial: bool = False
+
+    @property
+    def factored(self) -> FactoredFst | None:
+        return self.writer.factored
 
     def details(self, name: str, number: int) -> list[Any]:
         arcs = self.arcs[self.arc_starts[number] : self.arc_starts[number + 1]]
         labels = self.olabels[self.label_starts[number] : self.label_starts[number + 1]].tolist()
-        if name == "arcs":
+        if name == "moves":
             return arcs.tolist()
+        if name == "arcs":
+            return self.writer.model_arcs(arcs, self.partial)
         if name == "words":
-            words = self.writer.pieces(labels, self.outside)
-            return timed_words(self.writer.fst, arcs, words) if self.timed else []
-        table = self.writer.last.osymbols or NO_SYMBOLS
+            return (
+                self.writer.timed_words(arcs, self.writer.pieces(labels, self.outside)) if self.timed else []
+            )
+        table, unknown = self.writer.last.osymbols or NO_SYMBOLS, self.writer.last.text.unknown
         copies = iter(self.writer.pieces([label for label in labels if label < 0], self.outside))
-        return [label if label > 0 else table.get(next(copies)) or table[IDENTITY] for label in labels]
+        stand_in = table.get(IDENTITY) or table.get(unknown or "")
+        return [label if label > 0 else table.get(next(copies)) or stand_in for label in labels]
 
 
 class PathWriter:
     """Makes the `Path` objects of a decoder, for single calls and for streams alike."""
+
+    #: The decoder's model, if its factors are searched and not its arcs.
+    factored: FactoredFst | None = None
 
     def __init__(
         self, encoder: Encoder, separator: str | None = None, cascade: Cascade | None = None
@@ -61,7 +75,13 @@ class PathWriter:
         has_own_kind = last is not self.fst and last.text.tokens != "words"
         kind = last.text.tokens if has_own_kind else encoder.rules.tokens
         shown = {UNKNOWN: "?"} if last.flag_rules == "foma" else {}
-        self._detokenizer = Detokenizer(last.osymbols, kind, separator, shown)
+        #: If the outputs are a speech model's tokens, the rule that joins them into words.
+        self.word_rule = self.fst.speech.pieces if all(self.cascade.keeps_unseen[1:]) else None
+        self._detokenizer: Detokenizer
+        if last.osymbols is not None and (self.word_rule is not None or last.attached and kind == "words"):
+            self._detokenizer = WordJoiner(last.osymbols, separator, self.word_rule)
+        else:
+            self._detokenizer = Detokenizer(last.osymbols, kind, separator, shown)
 
     def best_paths(self, best: BestPaths, batch: Batch, timed: bool) -> list[Path]:
         """Return the paths of those inputs of a batch that have one."""
@@ -97,13 +117,39 @@ class PathWriter:
         machine = fst.cost, fst.target, fst.olabel, finals, fst.start
         count = path_loops.run(path_loops.add_up, len(arcs), machine, starts, arcs, costs, written)
         olabels = written[len(starts) : len(starts) + count]
-        arrays = PathArrays(self, starts, arcs, written[: len(starts)], olabels, (), timed)
+        arrays = PathArrays(self, starts, arcs, written[: len(starts)], olabels, (), timed, partial)
         return self.from_arrays(costs, arrays, partial)
 
+    def streamed(self, cost: float, arcs: Array, paid: Array, timed: bool, partial: bool) -> Path:
+        """Return the path that `StreamingSearch.best` found."""
+        costs = np.append(0.0, paid).cumsum()[-1:]  # added from the start
+        return self.write(np.array([0, len(arcs)]), arcs, costs, timed, partial)[0]
+
+    def as_partial(self, path: Path) -> Path:
+        """Mark a path as partial, which another decoder found in this one's machines with every state final."""
+        if self.factored is None:
+            return replace(path, partial=True)
+        arrays, number = source_of(path)
+        return deferred_path(path, replace(arrays, writer=self, partial=True), number, partial=True)
+
+    def model_arcs(self, arcs: Array, partial: bool) -> list[int]:
+        return arcs.tolist()
+
+    def timed_words(self, arcs: Array, names: list[str]) -> list[Word]:
+        symbols = self.timed_symbols(arcs, names)
+        return symbols if self.word_rule is None else joined_words(symbols, self.word_rule)
+
+    def timed_symbols(self, arcs: Array, names: list[str]) -> list[Word]:
+        return timed_words(self.fst, arcs, names)
+
     def from_arrays(self, costs: Array, arrays: PathArrays, partial: bool = False) -> list[Path]:
-        if "identity symbols" in self.cascade.needs:
+        if (
+            self.cascade.copies
+            and arrays.olabels.min(initial=0) < 0
+            or "identity symbols" in self.cascade.needs
+        ):
             pieces = self.pieces(arrays.olabels.tolist(), arrays.outside)
-            join = self._detokenizer.separator.join
+            join = self._detokenizer.join
             outputs = [join(pieces[first:last]) for first, last in pairwise(arrays.label_starts.tolist())]
         else:
             outputs = self._detokenizer.spell_all(arrays.label_starts, arrays.olabels)
@@ -123,17 +169,23 @@ class PathWriter:
 
     def spelling(self, outside: Sequence[str]) -> OutputStrings:
         """Return the text of every label that a path may write."""
-        if "identity symbols" not in self.cascade.needs:
+        if not self.cascade.copies:
             return self._own_spelling
         own, names = self._own_spelling, [*self._symbol_names, *outside][::-1]
-        texts = [(name + self._detokenizer.separator).encode(errors="surrogatepass") for name in names]
+        if self.word_rule is None:
+            texts = [(name + self._detokenizer.separator).encode(errors="surrogatepass") for name in names]
+        else:
+            texts = [piece_text(name, self.word_rule) for name in names]
         starts = starts_of(np.append(np.array(list(map(len, texts)), int), np.diff(own.starts)))
         text = np.frombuffer(b"".join(texts) + own.text.tobytes(), np.uint8)
         return OutputStrings(frozen(np.append(np.arange(-len(names), 0), own.labels)), frozen(starts), text)
 
     @cached_property
     def _own_spelling(self) -> OutputStrings:
-        in_chunks = [np.unique(piece) for _, piece in chunks(self.last.olabel)]
+        graph = self.cascade.graph if self.last is self.cascade.machines[0] else None
+        in_chunks = [
+            np.unique(piece) for _, piece in chunks(graph.written_labels if graph else self.last.olabel)
+        ]
         labels = np.unique(np.concatenate([[0], *in_chunks]))
         texts = [b"", *self._detokenizer.encoded(labels[1:].tolist())]
         text = np.frombuffer(b"".join(texts), np.uint8)

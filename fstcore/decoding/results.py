@@ -1,9 +1,14 @@
 """What a decoder returns."""
 
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
+import numpy as np
+
 from fstcore.arrays import Array
+from fstcore.errors import FstError
+from fstcore.factored import FactoredFst
 
 
 class Word(NamedTuple):
@@ -15,14 +20,20 @@ class Word(NamedTuple):
 
 
 class PathSource(Protocol):
+    @property
+    def factored(self) -> FactoredFst | None:
+        """The model, if its factors were searched. Its "arcs" are then costly, and its "moves" are not."""
+
     def details(self, name: str, number: int) -> list[Any]:
-        """Return the "olabels", "arcs" or "words" of one of some paths."""
+        """Return the "olabels", "arcs", "moves" or "words" of one of some paths."""
 
 
 class _Deferring:
     """A base that lets a path make its lists when they are first read. Most callers never read them."""
 
     __slots__ = ("_number", "_source")
+    _number: int
+    _source: PathSource
 
     if not TYPE_CHECKING:
 
@@ -35,7 +46,10 @@ class _Deferring:
 
 @dataclass(frozen=True, slots=True)
 class Path(_Deferring):
-    """One accepting path. With no path the cost is inf, the output None, and `reason` gives the cause."""
+    """One accepting path. With no path the cost is inf, the output None, and `reason` gives the cause.
+
+    Reading the `arcs` of a factored model composes it. Printing, comparing and pickling a path do not.
+    """
 
     cost: float
     output: str | None
@@ -45,13 +59,70 @@ class Path(_Deferring):
     partial: bool = False  # it ends in no final state
     words: list[Word] = field(default_factory=list, compare=False)  # for emissions
 
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Path):
+            return NotImplemented
+        names = "cost", "output", "olabels", "reason", "partial"
+        if any(getattr(self, name) != getattr(other, name) for name in names):
+            return False
+        own, others = _moves(self), _moves(other)
+        return self.arcs == other.arcs if own is None or others is None else own == others
+
+    def __repr__(self) -> str:
+        names = (each.name for each in fields(self))
+        shown = {
+            name: "..." if name == "arcs" and _is_costly(self) else repr(getattr(self, name))
+            for name in names
+        }
+        return f"Path({', '.join(f'{name}={value}' for name, value in shown.items())})"
+
+
+@dataclass(frozen=True)
+class _PickledMoves:
+    """The source of a pickled path whose model was too large to compose for it."""
+
+    moves: list[int]
+    factored = None
+
+    def details(self, name: str, number: int) -> list[Any]:
+        if name != "moves":
+            raise FstError("this path was pickled without its arcs; read path.arcs before pickling it")
+        return self.moves
+
+
+def _moves(path: Path) -> list[int] | None:
+    """Return what stands for a path's arcs if it is of a factored model."""
+    source = getattr(path, "_source", None)
+    has_moves = source is not None and (source.factored is not None or isinstance(source, _PickledMoves))
+    return source.details("moves", path._number) if source and has_moves else None
+
+
+def _is_costly(path: Path) -> bool:
+    """Tell whether reading a path's arcs would compose a large model."""
+    with suppress(AttributeError):
+        object.__getattribute__(path, "arcs")
+        return False
+    source = path._source
+    return isinstance(source, _PickledMoves) or not (
+        source.factored is None or source.factored.factors.is_small
+    )
+
+
+def _pickled(path: Path) -> list[Any]:
+    arcs = _PickledMoves(_moves(path) or []) if _is_costly(path) else path.arcs
+    return [arcs if each.name == "arcs" else getattr(path, each.name) for each in fields(path)]
+
 
 def _restore(path: Path, state: list[Any]) -> None:
     """Unpickle a path. One from an earlier release lacks the later fields, which get their defaults."""
     Path.__init__(path, *state)
+    if isinstance(moves := state[3], _PickledMoves):
+        object.__delattr__(path, "arcs")
+        object.__setattr__(path, "_source", moves)
+        object.__setattr__(path, "_number", 0)
 
 
-Path.__setstate__ = _restore  # type: ignore[attr-defined]
+Path.__getstate__, Path.__setstate__ = _pickled, _restore  # type: ignore[attr-defined, method-assign, assignment]
 
 
 class _UnfrozenPath(Path):
@@ -71,6 +142,32 @@ def deferred_paths(costs: list[float], outputs: list[str], source: PathSource, p
         path.__class__ = Path
         paths.append(path)
     return paths
+
+
+def source_of(path: Path) -> tuple[Any, int]:
+    """Return the source of a deferred path, and its number there."""
+    return path._source, path._number
+
+
+def deferred_path(
+    like: Path, source: PathSource, number: int, partial: bool, cost: float | None = None
+) -> Path:
+    """Return a path with the output of another, and by default with its cost."""
+    (path,) = deferred_paths([like.cost if cost is None else cost], [like.output or ""], source, partial)
+    object.__setattr__(path, "_number", number)
+    return path
+
+
+def one_for_each_text(paths: list[Path], summed: bool) -> list[Path]:
+    """Keep the first of some deferred paths that print alike. If `summed`, it gets the total of them all."""
+    alike: dict[str | None, list[Path]] = {}
+    for path in paths:
+        alike.setdefault(path.output, []).append(path)
+    if not summed:
+        return [own[0] for own in alike.values()]
+    totals = (-float(np.logaddexp.reduce([-path.cost for path in own])) for own in alike.values())
+    firsts = zip((own[0] for own in alike.values()), totals, strict=True)
+    return [deferred_path(path, *source_of(path), path.partial, total) for path, total in firsts]
 
 
 @dataclass(frozen=True, eq=False)

@@ -67,6 +67,6 @@ class Stream:
         if cost == np.inf:
             reason = explainer.stopped(reached, self._steps, self._tokens)
             return no_path(cost, reason + explainer.pruning_hint(certain=False))
-        writer, costs = self._decoder.writer, np.append(0.0, paid).cumsum()[-1:]  # added from the start
-        (path,) = writer.write(np.array([0, len(arcs)]), arcs, costs, self._timed, not final)
+        writer = self._decoder.writer
+        path = writer.streamed(cost, arcs, paid, self._timed, not final)
         return path if self._tokens is None else writer.copy_unknown(path, self._tokens)

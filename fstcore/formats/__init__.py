@@ -7,14 +7,17 @@ from dataclasses import replace
 from typing import Protocol
 
 from fstcore.errors import FormatError, FstError
+from fstcore.factored import FactoredFst, plain
 from fstcore.formats import arpa, carmel, far, foma, hfst, k2, kaldi, native, openfst
 from fstcore.formats.dialects import check_dialect
 from fstcore.formats.files import FilePath, as_utf8, atomic_write, read_bytes, reporting
 from fstcore.formats.relabel import with_epsilons, with_failure_arcs
+from fstcore.formats.streaming import PeekedFile
 from fstcore.formats.symbols import read_symbols
 from fstcore.formats.text import read_text
 from fstcore.formats.text_writer import write_att
 from fstcore.fst import Fst, as_symbols
+from fstcore.ngrams.language_model import LanguageModel
 from fstcore.symbols import SymbolTable
 
 FORMATS = ("native", "text", "openfst", "carmel")
@@ -64,18 +67,34 @@ def read(
     tables = _symbols(isymbols, encoding), _symbols(osymbols, encoding)
     if not isinstance(path, str | os.PathLike):
         fst, path = _with_symbols(as_fst(path), *tables), "the machine"
-    elif (binary := _read_binary(data := load(path), path, key)) is not None:
+    elif isinstance(data := _arpa_or_content(path, tables[0] or tables[1], encoding, backoff), Fst):
+        _refuse_key(path, key)
+        fst, failure = data, None
+    elif (binary := _read_binary(data, path, key)) is not None:
         if weights != "cost":
             raise FormatError(path, "a binary file holds costs; leave out --weights prob")
         fst = _with_symbols(binary, *tables)
-    elif arpa.looks_like_arpa(text := as_utf8(bytes(data), path, encoding)):
-        _refuse_key(path, key)
-        fst, failure = arpa.read_arpa(text, path, tables[0] or tables[1], backoff == "failure"), None
     else:
-        fst = _read_text(text, path, tables, acceptor, weights, key, dialect)
+        fst = _read_text(as_utf8(bytes(data), path, encoding), path, tables, acceptor, weights, key, dialect)
+    if backoff == "epsilon" and isinstance(fst, FactoredFst) and isinstance(fst.factors, LanguageModel):
+        fst = arpa.with_epsilon_backoff(fst, drops_symbols=False)
     epsilon = [epsilon] if isinstance(epsilon, str | int) else list(epsilon)
     fst = with_epsilons(fst, epsilon, path) if epsilon else fst
     return fst if failure is None else with_failure_arcs(fst, failure, path)
+
+
+def _arpa_or_content(
+    path: FilePath, symbols: SymbolTable | None, encoding: str | None, backoff: str
+) -> Fst | bytes | mmap.mmap:
+    """Read an ARPA model as it streams by, or else return what `load` would."""
+    with reporting(path), open(path, "rb") as file:
+        peeked = PeekedFile(file, path)
+        head = peeked.text_head(encoding)
+        if b"\0" not in head[:64] and arpa.looks_like_arpa(head):
+            return arpa.read_arpa(peeked.text_chunks(encoding), path, symbols, backoff == "failure")
+        if peeked.head.startswith(arpa.KENLM_MAGIC):
+            raise FormatError(path, "this is a KenLM binary; give the ARPA file that it was built from")
+        return load(path) if os.path.isfile(path) else peeked.whole()
 
 
 def _read_binary(data: bytes | mmap.mmap, path: FilePath, key: str | None) -> Fst | None:
@@ -154,6 +173,7 @@ def write(
             "only the native format marks failure arcs; name the file .fstc, or leave out --failure, "
             "or for an ARPA model give --backoff epsilon",
         )
+    fst = fst if format == "native" else plain(fst)
     if format == "carmel" and fst.special:
         raise FormatError(path, f"a Carmel file cannot hold {fst.special[0]}")
     if format == "native":
@@ -216,6 +236,8 @@ def _symbols(table: FilePath | Mapping[str, int] | None, encoding: str | None) -
 
 
 def _with_symbols(fst: Fst, isymbols: SymbolTable | None, osymbols: SymbolTable | None) -> Fst:
+    if isinstance(fst, FactoredFst):
+        return fst.changed(isymbols=isymbols or fst.isymbols, osymbols=osymbols or fst.osymbols)
     if isymbols is not None and fst.channel is not None:
         fst = replace(fst, channel=replace(fst.channel, isymbols=isymbols))
     elif isymbols is not None:

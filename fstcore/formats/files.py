@@ -43,14 +43,17 @@ def reporting(path: object) -> Iterator[None]:
 def read_bytes(path: FilePath) -> bytes:
     """Return a file's content, unpacked if it is gzipped."""
     with reporting(path), open(path, "rb") as file:
-        data = file.read()
-        if not data.startswith(GZIP_MAGIC):
-            return data
-        packed, unpacked = io.BytesIO(data), io.BytesIO()
-        with gzip.GzipFile(fileobj=packed) as stream:
-            while unpacked.write(stream.read(1 << 22)):
-                check_expansion(path, packed.tell(), unpacked.tell())
-        return unpacked.getvalue()
+        return unpacked(file.read(), path)
+
+
+def unpacked(data: bytes, path: object) -> bytes:
+    if not data.startswith(GZIP_MAGIC):
+        return data
+    packed, content = io.BytesIO(data), io.BytesIO()
+    with gzip.GzipFile(fileobj=packed) as stream:
+        while content.write(stream.read(1 << 22)):
+            check_expansion(path, packed.tell(), content.tell())
+    return content.getvalue()
 
 
 def check_expansion(path: object, packed: int, unpacked: int) -> None:

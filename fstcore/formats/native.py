@@ -4,6 +4,7 @@ import json
 import mmap
 import struct
 import zlib
+from collections.abc import Mapping
 from dataclasses import asdict
 from itertools import pairwise
 from typing import Any
@@ -12,7 +13,9 @@ import numpy as np
 
 from fstcore.arrays import Array, chunks, release, starts_of
 from fstcore.errors import FormatError, FstError
+from fstcore.factored import FactoredFst
 from fstcore.formats.files import FilePath, atomic_write
+from fstcore.formats.native_factors import describe_factors, load_factors
 from fstcore.fst import ARRAY_TYPES, Fst
 from fstcore.indexes import leaving, sweep_order
 from fstcore.indexes.columns import TYPES, Columns, checked_columns, find_columns
@@ -21,7 +24,7 @@ from fstcore.rules import SpeechRules, TextRules
 from fstcore.symbols import SymbolTable
 
 MAGIC = b"FSTCORE\0"
-VERSION = 3
+VERSION = 4
 
 _PREFIX = struct.Struct("<8sIIQ")  # magic, version, CRC-32 of the header, length of the header
 _ALIGNMENT = 64
@@ -87,16 +90,21 @@ def write_native(fst: Fst, path: FilePath, notes: dict[str, Any] | None = None) 
         return {"leaving": {name: place(each) for name, each in index._asdict().items()}}
 
     def describe(machine: Fst) -> dict[str, Any]:
-        return {
+        isymbols = place_symbols(machine.isymbols)
+        entry = {
+            "isymbols": isymbols,
+            "osymbols": isymbols if machine.osymbols is machine.isymbols else place_symbols(machine.osymbols),
+            "text": asdict(machine.text),
+            "speech": asdict(machine.speech),
+            "failure": machine.failure,
+        }
+        if isinstance(machine, FactoredFst):
+            return entry | {"factors": describe_factors(machine.factors, place)}
+        return entry | {
             "states": machine.num_states,
             "start": machine.start,
             "arrays": {name: place(getattr(machine, name)) for name in ARRAY_TYPES},
-            "isymbols": place_symbols(machine.isymbols),
-            "osymbols": place_symbols(machine.osymbols),
-            "text": asdict(machine.text),
             "checksum": machine.checksum,
-            "speech": asdict(machine.speech),
-            "failure": machine.failure,
             "flag_rules": machine.flag_rules,
             "channel": None if machine.channel is None else describe(machine.channel),
             **place_sweep_indexes(machine),
@@ -129,7 +137,7 @@ def read_native(data: bytes | mmap.mmap, path: object) -> tuple[Fst, dict[str, A
     if zlib.crc32(data[_PREFIX.size : body]) != crc or body % _ALIGNMENT:
         raise FormatError(path, "the file is damaged: the header fails its checksum")
 
-    def load(entries: dict[str, Any], types: dict[str, str]) -> dict[str, Any]:
+    def load(entries: dict[str, Any], types: Mapping[str, Any]) -> dict[str, Any]:
         arrays = {}
         for name, dtype in types.items():
             offset, count = entries[name]["offset"], entries[name]["count"]
@@ -150,6 +158,18 @@ def read_native(data: bytes | mmap.mmap, path: object) -> tuple[Fst, dict[str, A
         return table if entries.get("bare") is None else SymbolTable(table, table.names(entries["bare"]))
 
     def load_machine(entry: dict[str, Any]) -> Fst:
+        isymbols = load_symbols(entry["isymbols"])
+        common: dict[str, Any] = {
+            "isymbols": isymbols,
+            "osymbols": isymbols
+            if entry["osymbols"] == entry["isymbols"]
+            else load_symbols(entry["osymbols"]),
+            "text": TextRules(**entry["text"]),
+            "speech": SpeechRules(**entry.get("speech", {})),  # version 1 lacks this and what follows
+            "failure": entry.get("failure"),
+        }
+        if "factors" in entry:  # since version 4
+            return FactoredFst.of(load_factors(entry["factors"], load), **common)
         if type(entry["states"]) is not int or type(entry["start"]) is not int:
             raise FstError("the states are not whole numbers")
         if entry["states"] > 2**24 + 2 * len(data):
@@ -158,12 +178,8 @@ def read_native(data: bytes | mmap.mmap, path: object) -> tuple[Fst, dict[str, A
             entry["states"],
             entry["start"],
             **load(entry["arrays"], ARRAY_TYPES),
-            isymbols=load_symbols(entry["isymbols"]),
-            osymbols=load_symbols(entry["osymbols"]),
+            **common,
             channel=None if entry["channel"] is None else load_machine(entry["channel"]),
-            text=TextRules(**entry["text"]),
-            speech=SpeechRules(**entry.get("speech", {})),  # version 1 lacks these three
-            failure=entry.get("failure"),
             flag_rules=entry.get("flag_rules", "hfst"),
         )
         if "checksum" in entry:
@@ -189,7 +205,7 @@ def read_native(data: bytes | mmap.mmap, path: object) -> tuple[Fst, dict[str, A
         size = body + header["bytes"]
         if size == len(data):
             fst = load_machine(header["model"])
-            release(fst.source)
+            release(np.frombuffer(data, np.uint8))
             return fst, dict(header["notes"])
     except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
         raise FormatError(path, f"the file is damaged: {error}") from None

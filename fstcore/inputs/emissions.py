@@ -11,7 +11,10 @@ from numpy.typing import ArrayLike
 from fstcore.arrays import Array, frozen
 from fstcore.errors import FstError
 from fstcore.fst import Fst
+from fstcore.ngrams.language_model import BEGIN, END
 
+#: What Hugging Face's trainer fills the rows past an utterance's end with.
+PADDING = -100.0
 _HOST_DEVICES = (1, 3, 11)  # DLPack's numbers for the CPU and for pinned memory
 
 
@@ -23,6 +26,7 @@ class Emissions:
 
     on_device: Any = None
     factor = 1.0  # the costs are the given values times this
+    may_be_padded = True  # whether rows of -100 at the end are taken for padding
 
     def __init__(self, costs: ArrayLike | Any) -> None:
         self._take(costs, 1.0)
@@ -58,6 +62,16 @@ class Emissions:
     def __len__(self) -> int:
         return self.shape[0]
 
+    def without_padding(self) -> "Emissions":
+        """Return the emissions without the rows at their end that are PADDING throughout."""
+        costs, padding = self.costs, -PADDING * abs(self.factor)
+        if not (self.may_be_padded and len(self) and self.shape[1] > 1 and costs.item(-1) == padding):
+            return self
+        frames = np.flatnonzero((costs != padding).any(axis=1)).max(initial=-1) + 1
+        shorter = Emissions.__new__(Emissions)
+        shorter.factor, shorter.costs, shorter.shape = self.factor, costs[:frames], costs[:frames].shape
+        return shorter
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if self.on_device is None:
@@ -89,15 +103,29 @@ class EmissionsChecker:
     """Refuses emissions of the wrong shape for a model, and warns once about a doubtful width or sign."""
 
     def __init__(self, fst: Fst) -> None:
-        self._fst, self._needed, self._warned = fst, int(fst.labels.max(initial=0)), set[str]()
+        self._fst, self._warned = fst, set[str]()
+        # An n-gram model's last labels are its sentence marks, which need no columns.
+        table = fst.isymbols if fst.text.ascii_spaces else None
+        self._unread = [(table or {}).get(mark, -1) for mark in (BEGIN, END)]
+        self._needed = max(set(fst.labels[-3:].tolist()).difference(self._unread), default=0)
 
     @cached_property
     def _expected(self) -> int:
-        return max(self._needed, max((self._fst.isymbols or {}).values(), default=0))
+        return max(self._needed, *set((self._fst.isymbols or {}).values()).difference(self._unread), 0)
+
+    def checked(self, item: Emissions, whole: bool) -> Emissions:
+        """Return emissions without their padding. A stream's chunk is not `whole`, and may have any length."""
+        self.check(item, whole)
+        is_speech_graph = self._fst.speech.word_starts > 0
+        if is_speech_graph or (item.factor < 0 and item.on_device is None):
+            item = item.without_padding()
+        if item.on_device is None and min(item.shape):
+            self._check_values(item)
+        return item
 
     def check(self, item: Emissions, whole: bool) -> None:
-        """Refuse emissions of the wrong shape. A stream's chunk is not `whole`, and may have any length."""
-        (frames, columns), speech = item.shape, self._fst.speech
+        """Refuse emissions of the wrong shape."""
+        frames, columns = item.shape
         advice = "give frames x labels, with label j + 1 in column j"
         if (whole or columns < self._needed) and self._looks_transposed(item):
             raise FstError(
@@ -108,6 +136,7 @@ class EmissionsChecker:
                 f"the emissions have {columns} columns, but the model reads labels up to "
                 f"{self._needed}; {advice}"
             )
+        speech = self._fst.speech
         is_transcript = speech.fillers and not speech.word_starts  # which reads only a few of the columns
         if columns > self._expected and not is_transcript:
             self._warn(
@@ -115,8 +144,28 @@ class EmissionsChecker:
                 f"the emissions have {columns} columns, but the model's labels end at {self._expected}, "
                 "so the rest are ignored; label j + 1 belongs in column j",
             )
-        has_costs = item.on_device is None and frames and columns
-        if has_costs and item.costs[0, 0] < 0 and _sums_to_one(item.costs[:8]):
+
+    def _check_values(self, item: Emissions) -> None:
+        costs, speech = item.costs, self._fst.speech
+        if speech.word_starts and speech.fillers and item.shape[1] > self._expected:
+            best = costs[:: len(costs) // 64 + 1].argmin(axis=1)
+            if 2 * np.count_nonzero(best == item.shape[1] - 1) > len(best):
+                self._warn(
+                    "blank",
+                    f"most frames favour the last column, {item.shape[1] - 1}, which is no token; it is "
+                    f"likely the blank, so build the graph with --blank {item.shape[1] - 1}",
+                )
+        if (
+            item.factor < 0
+            and 0 <= costs.item(0) / item.factor <= 1
+            and _are_probabilities(costs[:8] / item.factor)
+        ):
+            self._warn(
+                "probabilities",
+                "the emissions are read as log-probabilities, but they look like probabilities; take their "
+                "logarithm first",
+            )
+        if costs.item(0) < 0 and _sums_to_one(costs[:8]):
             self._warn(
                 "sign",
                 "the emissions are read as costs, but as such they look like log-probabilities; "
@@ -126,6 +175,8 @@ class EmissionsChecker:
     def _looks_transposed(self, item: Emissions) -> bool:
         frames, columns = item.shape
         if frames not in (self._needed, self._expected) or frames < 2:
+            return False
+        if columns == self._expected and self._fst.isymbols is not None:
             return False
         if columns < self._needed or (columns != frames and self._fst.speech.word_starts):
             return True
@@ -142,6 +193,10 @@ class EmissionsChecker:
 
 def _sums_to_one(logs: Array) -> bool:
     return bool(np.abs(np.logaddexp.reduce(logs, axis=1)).max() < 0.02)
+
+
+def _are_probabilities(rows: Array) -> bool:
+    return rows.shape[1] > 1 and rows.min() >= 0 and bool(np.abs(rows.sum(axis=1) - 1).max() < 0.02)
 
 
 class ConfusionNetwork:

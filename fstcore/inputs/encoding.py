@@ -59,12 +59,22 @@ class SubBatch:
 
 
 class Encoder:
-    """Turns inputs into batches. Tokens that only identity arcs read are numbered from `first_outside`."""
+    """Turns inputs into batches. Tokens that only identity arcs read are numbered from `first_outside`.
 
-    def __init__(self, input_side: InputSide, rules: TextRules, first_outside: int | None = None) -> None:
+    A lattice's words that a language model lacks are numbered from `first_unseen`, so that they keep their text.
+    """
+
+    def __init__(
+        self,
+        input_side: InputSide,
+        rules: TextRules,
+        first_outside: int | None = None,
+        first_unseen: int | None = None,
+    ) -> None:
         self.input_side, self.rules, self._first_outside = input_side, rules, first_outside
+        self._first_unseen = first_unseen
         reader = input_side.reader
-        self.tokenizer = Tokenizer(reader.isymbols, rules.tokens)
+        self.tokenizer = Tokenizer(reader.isymbols, rules.tokens, rules.ascii_spaces)
         self._bulk, self._checker = BulkTokenizer(self.tokenizer), EmissionsChecker(reader)
         self._empty_row = self._unknown_row = len(reader.labels)
         if rules.unknown is not None:
@@ -154,8 +164,7 @@ class Encoder:
         if isinstance(item, str):
             return self.tokenizer.steps(item)
         if isinstance(item, Emissions):
-            self._checker.check(item, whole)
-            return item
+            return self._checker.checked(item, whole)
         if isinstance(item, ConfusionNetwork):
             if 0 in self._labels(item.tokens):
                 raise FstError("a step of a confusion network cannot hold epsilon")
@@ -243,13 +252,16 @@ class Encoder:
         if isinstance(items[0], InputLattice):
             matched = [item.matched(side.reader) for item in items]
             tokens = [name for _, names in matched for name in names]
-            slots, outside = self._with_stand_ins(np.concatenate([labels for labels, _ in matched]), tokens)
+            labels = np.concatenate([labels for labels, _ in matched])
+            keeps = self._first_unseen is not None and 0 < len(tokens) == np.count_nonzero(labels < 0)
+            first = self._first_unseen if keeps else self._first_outside
+            slots, outside = self._with_stand_ins(labels, tokens, first)
             return lattice_steps(side, items, slots, outside)
         if isinstance(items[0], ConfusionNetwork):
             tokens = [token for item in items for token in item.tokens]
             labels = np.array(self._labels(tokens), np.int64)
             unknown = [str(tokens[k]) for k in np.flatnonzero(labels < 0)]
-            slots, outside = self._with_stand_ins(labels, unknown)
+            slots, outside = self._with_stand_ins(labels, unknown, self._first_outside)
             starts = starts_of([size for item in items for size in item.sizes])
             steps = side.expand(starts, slots, np.concatenate([item.costs for item in items]))
             return replace(steps, raw=replace(steps.raw, outside=outside)) if outside else steps
@@ -259,15 +271,17 @@ class Encoder:
                 return InputSets(sets)
         return side.expand_frames(np.concatenate([item.costs for item in items]))
 
-    def _with_stand_ins(self, labels: Array, unknown_tokens: list[str]) -> tuple[Array, tuple[str, ...]]:
+    def _with_stand_ins(
+        self, labels: Array, unknown_tokens: list[str], first: int | None
+    ) -> tuple[Array, tuple[str, ...]]:
         """Return the slots of some labels, and the outside tokens among those of label -1."""
         slots = self.slots(labels)
         if self.rules.unknown is not None:
             slots[(slots < 0) & (labels != 0)] = self._unknown_row
-        if self._first_outside is None:
+        if first is None:
             return slots, ()
         numbers, tokens = _numbered(unknown_tokens)
-        slots[labels < 0] = self._first_outside + numbers
+        slots[labels < 0] = first + numbers
         return slots, tokens
 
 

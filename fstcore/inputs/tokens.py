@@ -15,6 +15,7 @@ from fstcore.symbols import SymbolTable
 
 _SPACE_NAMES = ("<space>", "<SPACE>")
 _ASCII_WORD = re.compile(r"[^ \t\r\n]+")
+_KENLM_WORD = re.compile(r"[^ \t\r\n\v\f]+")
 _CARMEL_WORD = re.compile(r'"(?:[^"\\]|\\.)*"(?!\S)|\*[^\s*][^*]*\*(?!\S)|\S+')
 # Models record this rule by the name "text", so what it does to their words must never change.
 _TEXT_TOKEN = r"\d+(?:[.,]\d+)+|{0}(?:-{0})*'?|\S"
@@ -52,8 +53,8 @@ def _names_bytes(symbols: SymbolTable | None) -> bool:
 class Tokenizer:
     """Splits lines into tokens and labels them. A token that the table lacks gets label -1."""
 
-    def __init__(self, symbols: SymbolTable | None, kind: str) -> None:
-        self.symbols, self.kind = symbols, kind
+    def __init__(self, symbols: SymbolTable | None, kind: str, ascii_spaces: bool = False) -> None:
+        self.symbols, self.kind, self._ascii_spaces = symbols, kind, ascii_spaces
         self.known = {} if symbols is None else dict(symbols.items())
         for name in _SPACE_NAMES:
             if kind == "chars" and name in self.known:
@@ -130,6 +131,8 @@ class Tokenizer:
     def _split_words(self) -> Callable[[str], list[str]]:
         if self.symbols is not None and self.symbols.bare is not None:
             return self._split_carmel
+        if self._ascii_spaces:
+            return _KENLM_WORD.findall
         # A no-break or ideographic space splits words, unless the model has symbols that hold one.
         return _ASCII_WORD.findall if re.search(r"[^\S \t\r\n]", "".join(self.known)) else str.split
 
@@ -167,6 +170,9 @@ class Detokenizer:
             return list(map(self._names.__getitem__, labels))
         except KeyError:
             return [self._names.get(label, str(label)) for label in labels]
+
+    def join(self, pieces: list[str]) -> str:
+        return self.separator.join(pieces)
 
     def spell(self, labels: list[int]) -> str:
         if not self._bytes:

@@ -7,6 +7,7 @@ import numpy as np
 
 from fstcore.arrays import Array, frozen, owners, ranges, run_starts, split_by_size, stable_order, starts_of
 from fstcore.errors import FstError
+from fstcore.factored import plain
 from fstcore.formats import AnyFst, as_fst
 from fstcore.fst import Fst
 from fstcore.limits import MAX_ARCS
@@ -20,10 +21,11 @@ def compose(first: AnyFst, second: AnyFst) -> Fst:
     Each pair of paths counts once, whatever their epsilons, so totals are right as well as best paths.
     Symbols match by name if both sides have tables. A model of two factors stands for their composition.
     """
-    first, second = flattened(as_fst(first)), flattened(as_fst(second))
+    first, second = as_fst(first), as_fst(second)
     if special := (*first.special, *second.special):
         cause = f"cannot compose machines with {special[0]}; apply them in a row, with --then or then="
         raise FstError(cause)
+    first, second = flattened(first), flattened(second)
     if not first.num_states or not second.num_states:
         result = Fst.empty()
     else:
@@ -33,9 +35,9 @@ def compose(first: AnyFst, second: AnyFst) -> Fst:
 
 
 def flattened(model: Fst) -> Fst:
-    """Return a model with its channel, if it has one, composed in."""
+    """Return a model as plain arcs, with its channel, if it has one, composed in."""
     if model.channel is None:
-        return model
+        return plain(model)
     return compose(replace(model.channel, text=model.text), replace(model, channel=None))
 
 

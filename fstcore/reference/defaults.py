@@ -36,7 +36,7 @@ def path_lists(
             found = PathLists.of_one(lattice.cost, lattice.reached)
             if np.isfinite(lattice.cost):
                 distance = LatticeShortestDistance(lattice, batch.sets.cost, type(backend))
-                found = distance.paths(options, backend.fst.num_arcs)
+                found = distance.paths(options, cascade.first_arcs)
         else:
             found = _list_from_columns(backend, batch.sets, merged, batch.rows_of(i), options)
         parts.append((slice(i, i + 1), found))

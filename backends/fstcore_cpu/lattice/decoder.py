@@ -7,12 +7,14 @@ from fstcore.backend import Batch, Cascade, Request
 from fstcore.backend.lattice import TooManyLinks
 from fstcore_cpu.lattice.active_lattice import LATTICES, Buffers
 from fstcore_cpu.lattice.connect import Lattices
-from fstcore_cpu.lattice.lazy_compose import POSITION, LatticeJob, compose
-from fstcore_cpu.lattice.machines import build_machines
+from fstcore_cpu.lattice.lazy_compose import compose
+from fstcore_cpu.lattice.links import POSITION, LatticeJob
+from fstcore_cpu.lattice.machines import build_machines, language_models
 from fstcore_cpu.lattice.results import read_lattices, reference_can_list
 from fstcore_cpu.outcome import Outcome, Part, over_spans
 from fstcore_cpu.plan import CpuPlan
 from fstcore_cpu.pruning import Pruning
+from fstcore_cpu.speech_graph import search_graph
 from fstcore_cpu.steps import SetArrays
 from fstcore_cpu.workers import Worker, Workers
 
@@ -23,6 +25,7 @@ class LatticeDecoder:
     def __init__(self, cascade: Cascade, workers: Workers, pruning: Pruning) -> None:
         self._cascade, self._workers, self._pruning = cascade, workers, pruning
         self._machines = build_machines(cascade)
+        self._models = tuple(model.ngrams for model in language_models(cascade).values()) or None
 
     def run(self, plan: CpuPlan, request: Request, batch: Batch) -> Outcome:
         """Search a batch. Sums leave an input whose lattice has a cycle, and add no counts for it."""
@@ -38,18 +41,24 @@ class LatticeDecoder:
 
         def decode_span(worker: Worker, first: int, last: int, batch: Batch) -> list[Part]:
             buffers, parts = Buffers(worker), list[Part]()
+            graph = None if self._cascade.graph is None else search_graph(self._cascade.graph, worker)
             while first < last and not worker.stopped:
-                active, lattices = buffers.active(machines.words), Lattices.within(buffers, last - first)
+                active, lattices = (
+                    buffers.active(len(machines.first_key)),
+                    Lattices.within(buffers, last - first),
+                )
                 costs = worker.array("node costs", len(active.nodes), float)
                 scratch = worker.array("positions", positions, POSITION), costs
                 job = LatticeJob(batch.starts[first:], batch.rows, arrays, *manner, *scratch, worker.control)
-                done = compose(machines, job, active, lattices)
+                done = compose(machines, graph, self._models, job, active, lattices)
                 if not done or buffers.counters["overflow"][0] != LATTICES:
                     buffers.grow()
                 # Those that were composed within the budget are finished outside it.
                 spent = worker.lift_budget()
                 if done:
-                    results = read_lattices(buffers, lattices, done, arrays, request, stage.fst.num_arcs)
+                    results = read_lattices(
+                        buffers, lattices, done, arrays, request, self._cascade.first_arcs
+                    )
                     inputs = slice(first, first + done)
                     parts.append((order[inputs] if plan.shares_prefixes else inputs, results))
                 first = last if spent else first + done

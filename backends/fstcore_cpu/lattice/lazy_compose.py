@@ -7,57 +7,55 @@ input, then pruning, and then the next step of the input.
 Where a step is a plain set of labels, no label is made pending for the first machine. It reads the set
 *directly*: it follows its epsilons, and then each arc whose label is in the set. That saves a node a label.
 
+An n-gram model stands in the row as one state with a loop for each word. Its history is a further word of the
+key, and its trie gives each loop's cost. A speech graph is read by `graph_links`.
+
 An input that begins as the last one did keeps that one's nodes and links, up to the last position whose
 look-ahead is the same. They are just what it would have made. In a sorted word list, that is most of them.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from fstcore.arrays import Array
-from fstcore.backend.cascade import COPY, NOTHING, OUTSIDE
-from fstcore.backend.lattice import EPSILON, FINAL, NO_ARC, PENDING
+from fstcore.backend.cascade import OUTSIDE
+from fstcore.backend.lattice import EPSILON, NO_ARC, PENDING
 from fstcore.jit import Record, inline, kernel, signed
-from fstcore_cpu.cutoff import cutoff_among
+from fstcore.ngrams.lookup import end_cost
 from fstcore_cpu.interrupts import must_stop
-from fstcore_cpu.lattice.active_lattice import FIRST, LAST, ActiveLattice, add_link, find_node, rewind
-from fstcore_cpu.lattice.connect import Lattices, connect_and_topsort, times
-from fstcore_cpu.lattice.machines import DISALLOW, FAILURE, PLAIN, REQUIRE, SET, UNIFY, Machines
-from fstcore_cpu.pruning import Pruning
-from fstcore_cpu.steps import SetArrays
+from fstcore_cpu.lattice.active_lattice import FIRST, LAST, ActiveLattice, rewind
+from fstcore_cpu.lattice.connect import Lattices, connect_and_topsort
+from fstcore_cpu.lattice.graph_links import end_graph, put_state, read_column, read_step
+from fstcore_cpu.lattice.links import (
+    ENDING,
+    IDLE,
+    LOW,
+    SYMBOLS,
+    LatticeJob,
+    copy_key,
+    end_machine,
+    is_idle,
+    link_to_key,
+    position_cutoff,
+    take_arc,
+)
+from fstcore_cpu.lattice.machines import DISALLOW, FAILURE, PLAIN, REQUIRE, SET, UNIFY, Machines, Models
+from fstcore_cpu.speech_graph import SearchGraph, start_state
 from fstcore_cpu.token_passing.index import ANYTHING, END, leads_to, look_ahead_bit
 from fstcore_cpu.vectors import prefetch
 
 # What a link takes here, in the arc visits of a dense search.
 _LINK_WORK = 50
-# What is pending for a machine: nothing, the end of the input, or a symbol, which is counted from _SYMBOLS.
-_IDLE, _ENDING, _SYMBOLS = 0, 1, 2
-_LOW = 0xFFFFFFFF
-
-#: A position's first and last node. The rest is the state of the search before the step from there was read.
-POSITION = np.dtype([(name, "i4") for name in ("first", "last", "nodes", "links", "reached")])
-#: A link's cost, arc, entry and output label.
-_Move = tuple[float, int, int, int]
-_Triple = tuple[int, int, int]
-
-
-class LatticeJob(NamedTuple):
-    starts: Array
-    rows: Array
-    sets: SetArrays
-    hop: Array  # these two are empty unless the inputs are lattices
-    stop: Array
-    direct: bool
-    pruning: Pruning
-    shares_prefixes: bool
-    positions: Array  # scratch: a POSITION for each
-    costs: Array  # scratch for each node
-    control: Array
 
 
 @kernel
-def compose(machines: Machines, job: LatticeJob, active: ActiveLattice, lattices: Lattices) -> int:
+def compose(
+    machines: Machines,
+    graph: SearchGraph | None,
+    models: Models | None,
+    job: LatticeJob,
+    active: ActiveLattice,
+    lattices: Lattices,
+) -> int:
     """Write lattices until a buffer is full or the search must stop. Return how many inputs are done."""
     counters = active.counters[0]
     counters.lattice_nodes = counters.lattice_links = counters.overflow = 0
@@ -67,7 +65,7 @@ def compose(machines: Machines, job: LatticeJob, active: ActiveLattice, lattices
         most = min(len(rows), len(last_rows)) if job.shares_prefixes else 0
         while shared < most and rows[shared] == last_rows[shared]:
             shared += 1
-        lattices.reached[i] = _expand(machines, job, rows, shared, active)
+        lattices.reached[i] = _expand(machines, graph, models, job, rows, shared, active)
         if must_stop(job.control, 0):
             return i
         if not counters.overflow:
@@ -78,7 +76,15 @@ def compose(machines: Machines, job: LatticeJob, active: ActiveLattice, lattices
 
 
 @inline
-def _expand(machines: Machines, job: LatticeJob, rows: Array, shared: int, active: ActiveLattice) -> int:
+def _expand(
+    machines: Machines,
+    graph: SearchGraph | None,
+    models: Models | None,
+    job: LatticeJob,
+    rows: Array,
+    shared: int,
+    active: ActiveLattice,
+) -> int:
     """Make all the nodes and links of one input, and return how many of its steps some path reads.
 
     Its first `shared` steps are those of the last input.
@@ -93,18 +99,21 @@ def _expand(machines: Machines, job: LatticeJob, rows: Array, shared: int, activ
     else:
         reached = 0
         rewind(active, LAST + 1, 0)
-        for word in range(machines.words):
-            is_machine = word < len(machines.about)
-            active.keys[counters.nodes, word] = signed(machines.about[word].start) << 32 if is_machine else 0
-        active.keys[counters.nodes, 0] |= _ENDING * (closing == 0)
-        _arrive(job, active, FIRST, 0, (0.0, NO_ARC, PENDING, 0))
+        for word in range(len(machines.first_key)):
+            active.keys[counters.nodes, word] = machines.first_key[word]
+        first_cost = 0.0
+        if graph is not None:
+            first_cost, state = start_state(graph)
+            put_state(active, state)
+        active.keys[counters.nodes, 0] |= ENDING * (closing == 0)
+        link_to_key(job, active, FIRST, 0, (first_cost, NO_ARC, PENDING, 0))
     counted = counters.links
     for position in range(max(shared - 1, 0), closing + 1):
         here, first_link, idle = job.positions[position], counters.links, 0
         bit = _next_bit(job, rows, position)
         node = signed(here.first) if position >= shared else -1
         while node >= 0 and not counters.overflow:
-            idle += _move(machines, job, active, node, position, bit)
+            idle += _move(machines, graph, models, job, active, node, position, bit)
             node = nodes[node].next
         work, counted = _LINK_WORK * (counters.links - counted), counters.links
         if must_stop(job.control, work) or counters.overflow or position == closing:
@@ -112,15 +121,19 @@ def _expand(machines: Machines, job: LatticeJob, rows: Array, shared: int, activ
         reached = position if idle and not job.direct else reached
         here.nodes, here.links, here.reached, cutoff = counters.nodes, counters.links, reached, np.inf
         if job.pruning.prunes and idle and (position < len(rows) - is_lattice):
-            cutoff = _cutoff(machines, job, active, position, first_link)
+            cutoff = position_cutoff(machines, job, active, position, first_link)
         if not is_lattice:  # no later link can lead to this position
             counters.stamp, counters.hashed = counters.stamp + 1, 0
         node, bit = signed(here.first), _next_bit(job, rows, position + 1)
+        if graph is not None and job.direct:
+            if read_step(machines, graph, job, active, (position, rows[position], bit == END), cutoff):
+                reached = position + 1
+            continue
         while node >= 0 and not counters.overflow:
-            if _is_idle(machines, active, node) and nodes[node].cost <= cutoff:
+            if is_idle(machines, active, node) and nodes[node].cost <= cutoff:
                 if not job.direct:
                     _push_input_labels(job, active, node, rows, position, closing)
-                elif _read_directly(machines, job, active, node, rows[position], position + 1, bit):
+                elif _read_directly(machines, models, job, active, node, rows[position], position + 1, bit):
                     reached = position + 1
             node = nodes[node].next
     return reached
@@ -132,65 +145,6 @@ def _next_bit(job: LatticeJob, rows: Array, position: int) -> int:
     if not job.direct:
         return ANYTHING
     return look_ahead_bit(job.sets, rows[position] if position < len(rows) else -1)
-
-
-@inline
-def _is_idle(machines: Machines, active: ActiveLattice, node: int) -> bool:
-    """Tell whether no machine has a pending symbol."""
-    pending = 0
-    for k in range(len(machines.about)):
-        pending |= active.keys[np.uint64(node), k]
-    return pending & _LOW == _IDLE
-
-
-@inline
-def _copy_key(active: ActiveLattice, node: int) -> None:
-    """Copy a node's key to the next free row, where a move changes it into its target's."""
-    for word in range(active.keys.shape[1]):
-        active.keys[np.uint64(active.counters[0].nodes), word] = active.keys[np.uint64(node), word]
-
-
-@inline
-def _arrive(job: LatticeJob, active: ActiveLattice, source: int, position: int, move: _Move) -> None:
-    """Add a link to the node whose key is in the next free row. A new node is queued at its position."""
-    (cost, arc, entry, olabel), spare, here = move, active.counters[0].nodes, job.positions[position]
-    target = find_node(active, position)
-    if target == spare:
-        if here.first < 0:
-            here.first = target
-        else:
-            active.nodes[here.last].next = target
-        here.last = target
-    add_link(active, source, target, cost, arc, entry, olabel)
-    before, node = active.nodes[np.uint64(source)].cost, active.nodes[np.uint64(target)]
-    node.cost = min(node.cost, before + cost + (job.sets.weight[entry] if entry >= 0 else 0.0))
-
-
-@inline
-def _take(
-    machines: Machines, job: LatticeJob, active: ActiveLattice, source: _Triple, arc: Record, read: _Triple
-) -> None:
-    """Follow an arc from a node whose key has been copied.
-
-    `source` has the node, the position that the arc leads to, and the machine. `read` has what then stays
-    pending for that machine, and the symbol and the entry that the arc reads.
-    """
-    (node, position, k), (pending, symbol, entry) = source, read
-    key, olabel = active.keys[np.uint64(active.counters[0].nodes)], 0
-    writes = signed(machines.writes[arc.number])
-    prefetch(machines.states, arc.target)
-    key[k] = signed(arc.target) << 32 | pending
-    if writes == COPY and entry == EPSILON:
-        writes = NOTHING
-    if writes != NOTHING and k + 1 == len(machines.about):
-        olabel = -1 - symbol if writes == COPY else writes
-    elif writes != NOTHING:
-        writes = symbol if writes == COPY else writes
-        slot = machines.slot_of[k + 1, writes]
-        if not (slot == OUTSIDE or (slot >= 0 and leads_to(machines.ahead, key[k + 1] >> 32, slot % END))):
-            return
-        key[k + 1] |= writes + _SYMBOLS
-    _arrive(job, active, node, position, (np.float64(arc.cost), signed(arc.number), entry, olabel))
 
 
 @inline
@@ -206,30 +160,44 @@ def _first_reading(machines: Machines, low: int, high: int, slot: int) -> int:
 
 @inline
 def _move(
-    machines: Machines, job: LatticeJob, active: ActiveLattice, node: int, position: int, bit: int
+    machines: Machines,
+    graph: SearchGraph | None,
+    models: Models | None,
+    job: LatticeJob,
+    active: ActiveLattice,
+    node: int,
+    position: int,
+    bit: int,
 ) -> bool:
     """Make the moves from a node that read no input, and tell whether no symbol is pending there."""
     k = len(machines.about) - 1
-    while k > 0 and active.keys[node, k] & _LOW == _IDLE:
+    while k > 0 and active.keys[node, k] & LOW == IDLE:
         k -= 1
-    state, pending, about = active.keys[node, k] >> 32, active.keys[node, k] & _LOW, machines.about[k]
-    if pending == _IDLE and not job.direct:
+    state, pending, about = active.keys[node, k] >> 32, active.keys[node, k] & LOW, machines.about[k]
+    if pending == IDLE and not job.direct:
         return True
+    if graph is not None and k == 0:
+        source, read = (node, position, IDLE), (pending - SYMBOLS, PENDING)
+        if pending == ENDING:
+            source, read = (node, position, ENDING), (graph.boundary, EPSILON)
+        if pending > ENDING or (
+            pending == ENDING and end_graph(machines, graph, job, active, node, position)
+        ):
+            read_column(machines, graph, job, active, source, read, np.inf)
+        return pending == IDLE
     free = signed(machines.states[state].first)
     reading = signed(machines.states[state].reading)
     matched = False
     prefetch(machines.arcs, reading)
-    if pending == _ENDING:
-        bit, matched = END, machines.final_cost_of[state] < np.inf
-        if matched and k + 1 == len(machines.about):
-            add_link(active, node, LAST, machines.final_cost_of[state], FINAL - state, PENDING, 0)
-        elif matched:
-            _copy_key(active, node)
-            key = active.keys[active.counters[0].nodes]
-            key[k], key[k + 1] = 0, key[k + 1] | _ENDING
-            _arrive(job, active, node, position, (machines.final_cost_of[state], FINAL - state, PENDING, 0))
-    elif pending != _IDLE:
-        slot = signed(machines.slot_of[k, pending - _SYMBOLS])
+    if pending == ENDING:
+        final_cost = machines.final_cost_of[state]
+        if models is not None and about.model >= 0:
+            final_cost = end_cost(models[about.model], active.keys[node, about.history])
+        bit, matched = END, final_cost < np.inf
+        if matched:
+            end_machine(machines, job, active, (node, position, k), final_cost)
+    elif pending != IDLE:
+        slot = signed(machines.slot_of[k, pending - SYMBOLS])
         end = signed(machines.states[state + 1].first)
         after = bit if k == 0 else ANYTHING
         for turn in range(2 if slot == OUTSIDE else 1):
@@ -238,9 +206,15 @@ def _move(
             while at < end and machines.arcs[at].slot == wanted:
                 arc = machines.arcs[at]
                 if leads_to(machines.ahead, arc.target, after):
-                    _copy_key(active, node)
-                    _take(
-                        machines, job, active, (node, position, k), arc, (_IDLE, pending - _SYMBOLS, PENDING)
+                    copy_key(active, node)
+                    take_arc(
+                        machines,
+                        models,
+                        job,
+                        active,
+                        (node, position, k),
+                        arc,
+                        (IDLE, pending - SYMBOLS, PENDING),
                     )
                 matched, at = True, at + 1
         bit = slot % END if slot >= 0 else ANYTHING
@@ -248,11 +222,11 @@ def _move(
         arc = machines.arcs[np.uint64(at)]
         if leads_to(machines.ahead, arc.target, bit):
             rule = machines.rules[about.first_slot + arc.slot]
-            _copy_key(active, node)
+            copy_key(active, node)
             key = active.keys[active.counters[0].nodes]
             if rule.kind == PLAIN or (not matched if rule.kind == FAILURE else _passes(rule, key)):
-                _take(machines, job, active, (node, position, k), arc, (pending, 0, EPSILON))
-    return pending == _IDLE
+                take_arc(machines, models, job, active, (node, position, k), arc, (pending, 0, EPSILON))
+    return pending == IDLE
 
 
 @inline
@@ -272,7 +246,14 @@ def _passes(rule: Record, key: Array) -> bool:
 
 @inline
 def _read_directly(
-    machines: Machines, job: LatticeJob, active: ActiveLattice, node: int, row: int, position: int, bit: int
+    machines: Machines,
+    models: Models | None,
+    job: LatticeJob,
+    active: ActiveLattice,
+    node: int,
+    row: int,
+    position: int,
+    bit: int,
 ) -> bool:
     """Match a state's arcs with a row's entries, both in order of slot, and tell whether any did match."""
     sets, state, read = job.sets, active.keys[node, 0] >> 32, False
@@ -291,9 +272,11 @@ def _read_directly(
         while same < last and sets.slot[same] == arc.slot:
             read |= sets.weight[same] < np.inf
             if sets.weight[same] < np.inf and leads_to(machines.ahead, arc.target, bit):
-                _copy_key(active, node)
-                pending = _ENDING if bit == END else _IDLE
-                _take(machines, job, active, (node, position, 0), arc, (pending, signed(arc.slot), same))
+                copy_key(active, node)
+                pending = ENDING if bit == END else IDLE
+                take_arc(
+                    machines, models, job, active, (node, position, 0), arc, (pending, signed(arc.slot), same)
+                )
             same += 1
         at += 1
     return read
@@ -310,35 +293,13 @@ def _push_input_labels(
     if position < len(rows):
         first, last = sets.starts[rows[position]], sets.starts[rows[position] + 1]
     for entry in range(first, last + (stop < np.inf)):
-        _copy_key(active, node)
+        copy_key(active, node)
         key = active.keys[active.counters[0].nodes]
         if entry == last:
-            key[0] |= _ENDING
-            _arrive(job, active, node, closing, (stop, NO_ARC, PENDING, 0))
+            key[0] |= ENDING
+            link_to_key(job, active, node, closing, (stop, NO_ARC, PENDING, 0))
         elif sets.weight[entry] < np.inf:
             slot = signed(np.int32(sets.slot[entry]))
-            key[0] |= slot + _SYMBOLS if slot >= 0 else _IDLE
+            key[0] |= slot + SYMBOLS if slot >= 0 else IDLE
             after = position + (job.hop[entry] if is_lattice else 1)
-            _arrive(job, active, node, after, (0.0, NO_ARC, entry, 0))
-
-
-@inline
-def _cutoff(
-    machines: Machines, job: LatticeJob, active: ActiveLattice, position: int, first_link: int
-) -> float:
-    """Relax the links of a position until its costs are final, and return the highest that pruning keeps."""
-    nodes, changed = active.nodes, True
-    for _ in range(active.counters[0].links - first_link):
-        if not changed:
-            break
-        changed = False
-        for at in range(first_link, active.counters[0].links):
-            link = active.links[at]
-            cost = times(job.sets, nodes[link.source].cost, link)
-            if cost < nodes[link.target].cost:
-                nodes[link.target].cost, changed = cost, True
-    node, count = signed(job.positions[position].first), 0
-    while node >= 0:
-        job.costs[count] = nodes[node].cost
-        node, count = nodes[node].next, count + _is_idle(machines, active, node)
-    return cutoff_among(job.costs[:count], job.pruning)
+            link_to_key(job, active, node, after, (0.0, NO_ARC, entry, 0))

@@ -1,7 +1,7 @@
 """Token passing: the search for machines where few states are alive, and for any pruned search.
 
 `search` has the loop over positions. It calls `emitting` and `nonemitting`, which make `tokens` from the arcs
-of an `index`. `stream` runs the same loop a chunk at a time.
+of an `index`, or `graph_tokens` for a speech graph. `stream` runs the same loop a chunk at a time.
 """
 
 from collections.abc import Callable
@@ -18,14 +18,24 @@ from fstcore.limits import MAX_STATES
 from fstcore_cpu.outcome import Outcome, Part, over_spans
 from fstcore_cpu.plan import CpuPlan
 from fstcore_cpu.pruning import Pruning
+from fstcore_cpu.speech_graph import SearchGraph, search_graph
 from fstcore_cpu.steps import SetArrays
 from fstcore_cpu.token_passing.index import ArcIndex, Cycles, build_cycles, build_index, look_ahead_bits
 from fstcore_cpu.token_passing.search import Job, decode
 from fstcore_cpu.token_passing.stream import TokenPassingStream
-from fstcore_cpu.token_passing.tokens import COUNTERS, FORWARD_LINK, TOKEN, TokenMemory
+from fstcore_cpu.token_passing.tokens import (
+    COUNTERS,
+    FORWARD_LINK,
+    GRAPH_TOKEN,
+    TOKEN,
+    TokenMemory,
+    widen_positions,
+)
 from fstcore_cpu.workers import NO_BUDGET, Worker, Workers
 
 _FIRST_SIZE = 1 << 16
+# The first size of the hash table of a speech graph's position.
+_FIRST_BUCKETS = 1 << 12
 
 
 class TokenPassingDecoder:
@@ -34,6 +44,7 @@ class TokenPassingDecoder:
     def __init__(self, fst: Fst, epsilons: Epsilons, workers: Workers, pruning: Pruning, scans: bool) -> None:
         self.fst, self._epsilons, self.workers, self._scans = fst, epsilons, workers, scans
         self.pruning = pruning if pruning.prunes else None
+        self.token_type = GRAPH_TOKEN if fst.attached else TOKEN
         self._indexes: dict[tuple[bool, bool], ArcIndex] = {}
         self._kernels: dict[tuple[str, bool], Callable[..., int]] = {}
         self._cycles: dict[tuple[bool, bool], Cycles] = {}
@@ -58,7 +69,7 @@ class TokenPassingDecoder:
                 counts = sums.arcs, sums.finals, sums.entries, worker.array("beta", len(memory.tokens), float)
             costs, reached, starts = np.empty(size), np.empty(size, int), np.empty(size + 1, int)
             job = Job(batch.starts, batch.rows, first, costs, reached, starts)
-            rest = sets, job, memory, self.pruning, tropical or None, counts
+            rest = self.graph(worker), sets, job, memory, self.pruning, tropical or None, counts
             if key not in self._kernels:
                 backward = key[0] == "backward"
                 machine = self.index(backward, key[1]), self.cycles(tropical, backward)
@@ -87,7 +98,7 @@ class TokenPassingDecoder:
             while True:
                 memory = self.memory(worker, False)._replace(positions=positions)
                 job = Job(batch.starts, batch.rows, 0, *Totals.blank(1), np.empty(2, int))
-                if decode(index, cycles, sets, job, memory, self.pruning, tropical or None, None):
+                if decode(index, cycles, None, sets, job, memory, self.pruning, tropical or None, None):
                     break
                 _grow(worker, memory)
             spans = pairwise([*positions.tolist(), memory.counters["count"][0]])
@@ -102,8 +113,11 @@ class TokenPassingDecoder:
         return TokenPassingStream(self)
 
     def looks_ahead(self, sets: LabelSets) -> bool:
-        """Tell whether to use look-ahead. Only a step of one label can, so frames never do."""
-        return not self._scans and not (sets.alike and len(sets.slot) > len(sets.shift))
+        """Tell whether to use label look-ahead. Only a step of one label can, so frames never do."""
+        return not (self._scans or self.fst.attached or (sets.alike and len(sets.slot) > len(sets.shift)))
+
+    def graph(self, worker: Worker) -> SearchGraph | None:
+        return search_graph(self.fst.attached, worker) if self.fst.attached else None
 
     def index(self, backward: bool, look_ahead: bool) -> ArcIndex:
         if (backward, look_ahead) not in self._indexes:
@@ -124,11 +138,11 @@ class TokenPassingDecoder:
         kept = worker.kept
         memory: TokenMemory | None = kept.get("token memory")
         if memory is None or with_links != (len(memory.links) > 0):
-            states = self.fst.num_states
-            tokens = kept.setdefault("tokens", 2 * states + _FIRST_SIZE)
+            states = kept.setdefault("buckets", _FIRST_BUCKETS) if self.fst.attached else self.fst.num_states
+            tokens = kept["tokens"] = max(kept.get("tokens", 0), 2 * states + _FIRST_SIZE)
             links = kept.setdefault("links", _FIRST_SIZE) if with_links else 0
             memory = kept["token memory"] = TokenMemory(
-                worker.array("tokens", tokens, TOKEN),
+                worker.array("tokens", tokens, self.token_type),
                 worker.array("token of", states, np.int32),
                 worker.array("heap", states + 2, np.int64),
                 worker.array("token queue", states, np.uint32),
@@ -147,6 +161,8 @@ class TokenPassingDecoder:
 def _grow(worker: Worker, memory: TokenMemory) -> None:
     """Enlarge what one input did not fit in. Pages that are never written cost nothing."""
     counters = worker.kept.pop("token memory").counters[0]
+    if counters["is_full"]:
+        widen_positions(worker, memory)
     if 0 < len(memory.links) < counters["links"]:
         worker.kept["links"] = 2 * int(counters["links"])
     if counters["count"] + len(memory.token_of) > len(memory.tokens):

@@ -4,6 +4,8 @@
 
 and then the same over epsilon arcs within position t. Plus is min for best paths, and log-add for sums.
 Without pruning it is exact: look-ahead drops only tokens that cannot read the next label.
+
+For a speech graph of two factors, `graph_tokens` makes the arcs as they are needed, and `index` is not read.
 """
 
 import math
@@ -17,8 +19,15 @@ from fstcore.limits import MAX_STATES
 from fstcore_cpu.cutoff import cutoff_among
 from fstcore_cpu.interrupts import must_stop
 from fstcore_cpu.pruning import Pruning
+from fstcore_cpu.speech_graph import SearchGraph
 from fstcore_cpu.steps import SetArrays
 from fstcore_cpu.token_passing.emitting import ROUNDING, process_emitting_dense, process_emitting_sparse
+from fstcore_cpu.token_passing.graph_tokens import (
+    NO_MOVE,
+    add_start_token,
+    finish_graph,
+    process_emitting_graph,
+)
 from fstcore_cpu.token_passing.index import ANYTHING, IN_CYCLE, UPDATE, ArcIndex, Cycles, look_ahead_bit
 from fstcore_cpu.token_passing.nonemitting import process_nonemitting
 from fstcore_cpu.token_passing.tokens import TokenMemory, find_or_add_token, log_add
@@ -47,6 +56,7 @@ class Job(NamedTuple):
 def decode(
     index: ArcIndex,
     cycles: Cycles | None,
+    graph: SearchGraph | None,
     sets: SetArrays,
     job: Job,
     memory: TokenMemory,
@@ -72,15 +82,18 @@ def decode(
                 memory.positions[t] = first
             row, following = rows[t - 1] if t else NO_ROW, rows[t] if t < len(rows) else NO_ROW
             step = row, next_bit(index, sets, following), following == NO_ROW
-            job.reached[i] += advance(index, cycles, sets, step, first, memory, pruning, tropical)
-            if step_must_stop(memory):
+            job.reached[i] += advance(index, cycles, graph, sets, step, first, memory, pruning, tropical)
+            if step_must_stop(memory) or counters.is_full:
                 return i
 
-        job.costs[i], last_token = _finish(index, memory, tropical)
+        if graph is None:
+            (job.costs[i], last_token), last_move = _finish(index, memory, tropical), NO_MOVE
+        else:
+            job.costs[i], last_token, last_move = finish_graph(graph, memory)
         job.path_starts[i + 1] = job.path_starts[i]
         if not math.isfinite(job.costs[i]):
             continue
-        if tropical is not None and not _trace_back(memory, last_token, job, i):
+        if tropical is not None and not _trace_back(memory, last_token, last_move, job, i):
             return i
         if counts is not None:
             if counters.links > len(memory.links):
@@ -113,6 +126,7 @@ def step_must_stop(memory: TokenMemory) -> bool:
 def advance(
     index: ArcIndex,
     cycles: Cycles | None,
+    graph: SearchGraph | None,
     sets: SetArrays,
     step: tuple[int, int, bool],
     first: int,
@@ -127,7 +141,8 @@ def advance(
 
     As in Kaldi, a pruned search for best paths makes no token that arrives beyond the adaptive beam. If such
     a token might have survived pruning, the position is made again with a wider beam. So the result is that
-    of making every token and then pruning.
+    of making every token and then pruning. If a speech graph's tokens do not fit, it sets `is_full` and leaves
+    the position before as the newest.
     """
     (row, bit, is_last), counters, read = step, memory.counters[0], False
     old, beam = (counters.first, counters.count), np.inf
@@ -136,7 +151,15 @@ def advance(
     while True:
         counters.first = counters.count = first
         complete_to = np.inf
-        if row == NO_ROW:
+        if graph is not None:
+            if row == NO_ROW:
+                add_start_token(graph, memory)
+            else:
+                read, complete_to = process_emitting_graph(graph, sets, row, old, memory, beam)
+            if counters.is_full:
+                counters.first, counters.count = old
+                return False
+        elif row == NO_ROW:
             for k in range(len(index.first_states)):
                 token = find_or_add_token(index, memory, index.first_states[k])
                 memory.tokens[token].cost = index.first_costs[k]
@@ -144,7 +167,8 @@ def advance(
             read, complete_to = process_emitting_dense(index, sets, (row, old, bit), memory, beam, tropical)
         elif old[0] < old[1]:
             read = process_emitting_sparse(index, sets, (row, old, bit), memory, tropical)
-        process_nonemitting(index, cycles, memory, bit, tropical)
+        if graph is None:
+            process_nonemitting(index, cycles, memory, bit, tropical)
         if pruning is None:
             return read
         if is_last or counters.count == first:
@@ -192,16 +216,17 @@ def _finish(index: ArcIndex, memory: TokenMemory, tropical: bool | None) -> tupl
 
 
 @inline
-def _trace_back(memory: TokenMemory, last: int, job: Job, i: int) -> bool:
-    """Write the arcs of input i's path, and tell whether there was room."""
+def _trace_back(memory: TokenMemory, last: int, last_move: int, job: Job, i: int) -> bool:
+    """Write the arcs of input i's path and then any `last_move`, and tell whether there was room."""
     end, token = job.path_starts[i], last
     while memory.tokens[token].previous >= 0:
         end, token = end + 1, memory.tokens[token].previous
-    if end > len(memory.path_arcs):
+    if end >= len(memory.path_arcs):
         return False
     for at in range(end - 1, job.path_starts[i] - 1, -1):
         memory.path_arcs[at], last = memory.tokens[last].arc, memory.tokens[last].previous
-    job.path_starts[i + 1] = end
+    memory.path_arcs[end] = last_move
+    job.path_starts[i + 1] = end + (last_move != NO_MOVE)
     return True
 
 

@@ -13,10 +13,12 @@ from fstcore.arrays import Array, frozen
 from fstcore.backend import LabelSets
 from fstcore.jit import kernel, signed
 from fstcore_cpu.pruning import Pruning
+from fstcore_cpu.speech_graph import SearchGraph, search_graph
 from fstcore_cpu.steps import SetArrays
+from fstcore_cpu.token_passing.graph_tokens import NO_MOVE, finish_stream
 from fstcore_cpu.token_passing.index import ArcIndex, Cycles
 from fstcore_cpu.token_passing.search import NO_ROW, advance, begin_input, next_bit, step_must_stop
-from fstcore_cpu.token_passing.tokens import COUNTERS, TOKEN, TokenMemory
+from fstcore_cpu.token_passing.tokens import COUNTERS, TokenMemory, widen_positions
 from fstcore_cpu.workers import Worker
 
 if TYPE_CHECKING:
@@ -42,6 +44,7 @@ _EDGE = _Chunk.of(LabelSets.from_costs(np.zeros(1, int), np.zeros(0, int), np.ze
 class TokenPassingStream:
     def __init__(self, decoder: "TokenPassingDecoder") -> None:
         self._decoder, self._counters, self._reached = decoder, np.zeros(1, COUNTERS), 0
+        self._widest = decoder.fst.num_states  # the most tokens that one position may need
         self._tokens, self._paid = self._new_memory(_LEAST_TOKENS)
         self._held = _EDGE  # the newest chunk, whose last step has not been read
 
@@ -52,19 +55,32 @@ class TokenPassingStream:
             self._held = chunk
 
     def best(self, final: bool) -> tuple[float, int, Array, Array]:
-        self._drop_dead_tokens()
         counters = self._counters.copy()
         reached = self._reached + self._read(_EDGE, counters, False)
-        first, last = int(counters["first"][0]), int(counters["count"][0])
+        cost, token, last_move = self._best_token(counters, final)
+        if not np.isfinite(cost):
+            return cost, reached, np.zeros(0, np.int64), np.zeros(0)
+        path = np.empty(int(counters["count"][0]), np.int64)
+        path = path[: _walk_back(self._tokens, token, path)][::-1]
+        arcs = self._tokens["arc"][path].astype(np.int64)
+        return cost, reached, arcs if last_move == NO_MOVE else np.append(arcs, last_move), self._paid[path]
+
+    def _best_token(self, counters: Array, final: bool) -> tuple[float, int, int]:
+        """Return the best cost, the token that has it, and any last move of a speech graph."""
+        decoder, first, last = self._decoder, int(counters["first"][0]), int(counters["count"][0])
+
+        def finish(worker: Worker, _: None) -> tuple[float, int, int]:
+            memory = decoder.memory(worker, False)._replace(tokens=self._tokens, counters=counters)
+            return finish_stream(search_graph(decoder.fst.attached, worker), memory)
+
+        if final and decoder.fst.attached:
+            return decoder.workers.map(finish, [None])[0]
         states, costs = self._tokens["state"][first:last], self._tokens["cost"][first:last]
         if final:
-            finals = self._decoder.fst.final_cost_of[states]
+            finals = decoder.fst.final_cost_of[states]
             costs = np.where(finals < np.inf, costs, 0.0) + finals
-        if not np.isfinite(cost := float(costs.min(initial=np.inf))):
-            return cost, reached, np.zeros(0, np.int64), np.zeros(0)
-        path = np.empty(last, np.int64)
-        path = path[: _walk_back(self._tokens, first + int(np.lexsort((states, costs))[0]), path)][::-1]
-        return cost, reached, self._tokens["arc"][path].astype(np.int64), self._paid[path]
+        best = first + int(np.lexsort((states, costs))[0]) if first < last else -1
+        return float(costs.min(initial=np.inf)), best, NO_MOVE
 
     def _read(self, chunk: _Chunk, counters: Array, look_ahead: bool) -> int:
         """Read the held step, and all of a chunk but its last. Return how many of those some path read."""
@@ -74,23 +90,27 @@ class TokenPassingStream:
         def read(worker: Worker, chunks: tuple[_Chunk, _Chunk]) -> int:
             done = reached = 0
             while done < len(chunk.rows):
-                self._drop_dead_tokens()
-                memory = decoder.memory(worker, False)._replace(tokens=self._tokens, counters=counters)
-                done, more = _feed(index, cycles, chunks, done, memory, self._paid, decoder.pruning)
+                memory, graph = decoder.memory(worker, False), decoder.graph(worker)
+                self._widest = max(self._widest, len(memory.token_of))
+                if self._drop_dead_tokens():
+                    counters[:] = self._counters
+                memory = memory._replace(tokens=self._tokens, counters=counters)
+                done, more = _feed(index, cycles, graph, chunks, done, memory, self._paid, decoder.pruning)
                 reached += more
+                if counters["is_full"][0]:
+                    widen_positions(worker, memory)
             return reached
 
         return decoder.workers.map(read, [(self._held, chunk)])[0]
 
     def _new_memory(self, size: int) -> tuple[Array, Array]:
-        """Return room for tokens, and for what each paid for its label. One position may need every state."""
-        size += self._decoder.fst.num_states
-        return np.empty(size, TOKEN), np.empty(size)
+        """Return room for tokens, and for what each paid for its label."""
+        return np.empty(size + self._widest, self._decoder.token_type), np.empty(size + self._widest)
 
-    def _drop_dead_tokens(self) -> None:
-        """If another position may not fit, move the live tokens to new memory."""
+    def _drop_dead_tokens(self) -> bool:
+        """If another position may not fit, move the live tokens to new memory. Tell whether it did."""
         count = int(self._counters["count"][0])
-        if count + self._decoder.fst.num_states > len(self._tokens):
+        if is_full := count + self._widest > len(self._tokens):
             numbers = np.zeros(count, np.int32)
             live = _mark_live(self._tokens, self._counters, numbers)
             tokens, paid = self._new_memory(max(_LEAST_TOKENS, 3 * live))
@@ -102,12 +122,14 @@ class TokenPassingStream:
             for name in ("first", "count", "best"):  # the newest position is kept whole
                 self._counters[name] -= count - live
             self._tokens, self._paid = tokens, paid
+        return is_full
 
 
 @kernel
 def _feed(
     index: ArcIndex,
     cycles: Cycles | None,
+    graph: SearchGraph | None,
     chunks: tuple[_Chunk, _Chunk],
     done: int,
     memory: TokenMemory,
@@ -127,11 +149,15 @@ def _feed(
         if row == NO_ROW:
             begin_input(memory)
         step = row, next_bit(index, chunk.sets, following), following == NO_ROW
-        reached += advance(index, cycles, read.sets, step, counters.count, memory, pruning, True)
+        reached += advance(index, cycles, graph, read.sets, step, counters.count, memory, pruning, True)
+        if counters.is_full:
+            return t, reached
         for number in range(counters.first, counters.count):
             token = memory.tokens[number]
             has_label = token.previous >= 0 and token.arc >= index.num_epsilons
-            paid[number] = read.sets.weight[token.entry] + read.shift[row] if has_label else 0.0
+            paid[number] = read.shift[row] if has_label else 0.0
+            if graph is None and has_label:
+                paid[number] += read.sets.weight[token.entry]
         step_must_stop(memory)  # a stream has no budget, so this only looks for Ctrl-C
     return len(chunk.rows), reached
 

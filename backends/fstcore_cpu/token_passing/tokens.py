@@ -15,10 +15,13 @@ from fstcore.reference import ties
 from fstcore_cpu.heap import push
 from fstcore_cpu.token_passing.index import ArcIndex
 from fstcore_cpu.vectors import prefetch
+from fstcore_cpu.workers import Worker
 
 # For sums, `arc`, `previous` and `entry` are unused.
 _BACK_POINTER = [("arc", "u4"), ("previous", "i4"), ("entry", "i4")]
 TOKEN = np.dtype([("cost", "f8"), ("state", "u4"), *_BACK_POINTER], align=True)
+#: A token of a speech graph. `state` is its node, and `arc` the move that made it.
+GRAPH_TOKEN = np.dtype([("held", "u4"), ("history", "u4"), ("phrase", "u4"), *TOKEN.descr[::-1]], align=True)
 #: An arc between two tokens. They are kept only for expected counts.
 FORWARD_LINK = np.dtype([("source", "i8"), ("target", "i8"), ("entry", "i8"), ("arc", "i8")], align=True)
 COUNTERS = np.dtype(
@@ -28,6 +31,7 @@ COUNTERS = np.dtype(
         ("best", "i8"),  # the cheapest of those, if the search is pruned
         ("waiting", "i8"),  # the size of the heap
         ("links", "i8"),
+        ("is_full", "i8"),  # whether a speech graph's position had more tokens than there is room for
         ("work", "i8"),  # the arcs visited at this step
         ("cutoff", "f8"),  # only tokens that cost at most this go on
         ("adaptive_beam", "f8"),  # how far behind the best the next position's tokens are still made
@@ -53,6 +57,13 @@ class TokenMemory(NamedTuple):
     path_arcs: Array  # of the inputs that are done
     counters: Array
     control: Array
+
+
+def widen_positions(worker: Worker, memory: TokenMemory) -> None:
+    """After `is_full`, give a speech graph's positions more room in the worker's next memory."""
+    memory.counters["is_full"] = 0
+    worker.kept.pop("token memory", None)
+    worker.kept["buckets"] *= 4
 
 
 @inline

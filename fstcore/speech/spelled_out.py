@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstcore.arrays import Array, find, run_starts, stable_order
+from fstcore.arrays import Array, distinct, find, run_starts, stable_order
 
 
 class Words(NamedTuple):
@@ -90,11 +90,11 @@ def _chains(
     def onward(some: Array) -> Array:
         return shorter[some >> 32] << 32 | some & 0xFFFFFFFF
 
-    levels = [np.unique(keys[shorter[keys >> 32] >= 0])]
+    levels = [distinct(keys[shorter[keys >> 32] >= 0])]
     while len(levels[-1]):
-        later = np.unique(onward(levels[-1]))
+        later = distinct(onward(levels[-1]))
         levels.append(later[shorter[later >> 32] >= 0])
-    inner = np.unique(np.concatenate(levels))
+    inner = distinct(np.concatenate(levels))
 
     def node_of(some: Array) -> Array:
         places = find(inner, some)

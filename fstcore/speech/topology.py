@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from fstcore.arrays import Array, find, ranges, stable_order, starts_of
-from fstcore.building.prefix_trees import Edges
-from fstcore.building.spellings import Alphabet
+from fstcore.arrays import Array, distinct, find, ranges, stable_order, starts_of
 from fstcore.fst import Fst
-from fstcore.operations.trim import ArcList
+from fstcore.speech.alphabet import Alphabet
+from fstcore.speech.spelled_out import Edges
 
 
 class Topology:
@@ -23,17 +22,19 @@ class Topology:
         self.model, self.edges, self.num_nodes, self.alphabet = model, edges, num_nodes, alphabet
         self.backoff = np.flatnonzero(backs_off & (model.cost < np.inf))
         ending = edges.target < model.num_states
-        self.first_tokens = np.unique(edges.token[edges.source < model.num_states])
-        entered = np.unique(np.append(edges.target[ending], model.start))
+        self.first_tokens = distinct(edges.token[edges.source < model.num_states])
+        entered = distinct(np.append(edges.target[ending], model.start))
         keys = [_key(0, edges.target[ending], edges.token[ending])]
         fillers = alphabet.blank, alphabet.boundary
         keys += [_key(0, entered, filler) for filler in fillers if filler is not None]
-        self.between = new = np.unique(np.concatenate(keys))
-        while len(new := np.setdiff1d(self._backing_off(new)[2], self.between)):
-            self.between = np.union1d(self.between, new)
+        self.between = new = distinct(np.concatenate(keys))
+        while len(new):
+            reached = distinct(self._backing_off(new)[2])
+            new = reached[find(self.between, reached) < 0]
+            self.between = np.sort(np.append(self.between, new))
 
     def graph(self) -> Fst:
-        model, edges, (_, blank, boundary, _) = self.model, self.edges, self.alphabet
+        model, edges, blank, boundary = self.model, self.edges, self.alphabet.blank, self.alphabet.boundary
         is_copy, state, last = _fields(self.between)
         inner, token = np.arange(model.num_states, self.num_nodes), np.zeros(self.num_nodes, np.int32)
         token[edges.target] = edges.token
@@ -43,8 +44,8 @@ class Topology:
         waiting = np.append(find(self.between, _key(0, state[own], blank)), self._state(inner) + 1)
         parts = [_arcs(holding, holding, held), _arcs(holding[held != blank], waiting[held != blank], blank)]
         parts.append(_arcs(self._state(inner) + 1, self._state(inner) + 1, blank))
-        if boundary is not None:  # it may also stand before the first word
-            again = own[(last[own] == blank) & (state[own] == model.start)]
+        if boundary is not None:  # any number of them may stand between words
+            again = own[last[own] != boundary]
             parts.append(_arcs(again, find(self.between, _key(0, state[again], boundary)), boundary))
 
         between_words = find(self.between, _key(0, edges.target, edges.token))
@@ -72,10 +73,10 @@ class Topology:
                 finals.append((sources[~writes], costs[~writes]))
                 parts.append(_arcs(sources[writes], end, -1, edges.olabel[closing[writes]], costs[writes]))
         start = int(find(self.between, _key(0, np.array([model.start]), blank))[0])
-        whole = ArcList(*map(np.concatenate, zip(*parts, strict=True)))
+        source, target, ilabel, olabel, cost = map(np.concatenate, zip(*parts, strict=True))
         parts.clear()
         final_states, final_costs = map(np.concatenate, zip(*finals, strict=True))
-        return Fst.from_arcs(*whole, start, (final_states, final_costs))
+        return Fst.from_arcs(source, target, ilabel, olabel, cost, start, (final_states, final_costs))
 
     def _state(self, node: Array) -> Array:
         """Return the state that holds an inner node's token. The next one is for blanks."""
@@ -122,6 +123,6 @@ def _arcs(
     column: Array | int,
     olabel: Array | int = 0,
     cost: Array | float = 0.0,
-) -> ArcList:
+) -> list[Array]:
     columns = np.broadcast_arrays(source, target, np.add(column, 1), olabel, cost)
-    return ArcList(*(each.astype(np.float32 if each is columns[-1] else np.int32) for each in columns))
+    return [each.astype(np.float32 if each is columns[-1] else np.int32) for each in columns]

@@ -1,0 +1,139 @@
+"""Token passing through a speech graph of two factors: its emitting step, and the end of an input.
+
+A token's state has four parts, so `token_of` is a hash table here. A position may have half as many tokens as
+it has buckets. `queue` lists the buckets in use, which are emptied once the position is made.
+"""
+
+import numpy as np
+
+from fstcore.jit import Record, inline, kernel, signed
+from fstcore.speech.graph import UNREAD
+from fstcore_cpu.speech_graph import (
+    ROOT,
+    SearchGraph,
+    State,
+    edges_of,
+    move_of,
+    sides_of,
+    start_state,
+    stop_cost,
+    take_edge,
+    tree_of,
+)
+from fstcore_cpu.steps import SetArrays
+from fstcore_cpu.token_passing.emitting import ROUNDING
+from fstcore_cpu.token_passing.tokens import TokenMemory
+
+NO_MOVE = -1
+
+
+@inline
+def add_start_token(graph: SearchGraph, memory: TokenMemory) -> None:
+    cost, state = start_state(graph)
+    _relax(memory, state, cost, -1, 0)
+    _empty_buckets(memory)
+
+
+@inline
+def process_emitting_graph(
+    graph: SearchGraph, sets: SetArrays, row: int, old: tuple[int, int], memory: TokenMemory, beam: float
+) -> tuple[bool, float]:
+    """`process_emitting_dense` for a speech graph. A move that is already beyond the beam reads no n-gram."""
+    counters, weights = memory.counters[0], sets.weight[sets.starts[row] : sets.starts[row + 1]]
+    if len(weights) != graph.num_columns:
+        graph.weights[:] = np.inf
+        for entry in range(sets.starts[row], sets.starts[row + 1]):
+            graph.weights[sets.slot[entry]] = sets.weight[entry]
+        weights = graph.weights
+    leader = counters.best if beam < np.inf and old[0] <= counters.best < old[1] else old[0]
+    cutoff, limit, visited = counters.cutoff, np.inf, 0
+    for turn in range(old[0], old[1]):
+        token = leader if turn == old[0] else old[0] if turn == leader else turn
+        before = memory.tokens[np.uint64(token)].cost
+        if before > cutoff:
+            continue
+        node, held, history, phrase = state = _state_of(memory.tokens[np.uint64(token)])
+        # The blank, the held token and, between words, the boundary all stay at the node.
+        for stay in range(3 if node == ROOT and graph.boundary >= 0 else 2):
+            column = graph.blank if stay == 0 else held if stay == 1 else graph.boundary
+            cost = before + weights[np.uint64(column)]
+            if cost <= limit and cost < np.inf and not (stay == 1 and held == graph.blank):
+                limit = min(limit, cost + beam)
+                _relax(memory, (node, column, history, phrase), cost, token, column)
+        first_side, last_side = sides_of(graph, node)
+        for side in range(first_side, last_side):
+            tree = tree_of(graph, side)
+            first, last = edges_of(tree, node)
+            visited += last - first
+            for k in range(first, last):
+                edge = tree.edges[np.uint64(k)]
+                heard = before + weights[edge.column]
+                if edge.column == held or not heard < np.inf:
+                    continue
+                cost, target = take_edge(graph, tree, side, edge, state, limit - heard)
+                if cost <= limit - heard and cost < np.inf:
+                    limit = min(limit, heard + cost + beam)
+                    _relax(memory, target, heard + cost, token, move_of(graph, side, k))
+    counters.work += visited
+    _empty_buckets(memory)
+    return counters.count > counters.first, limit - ROUNDING
+
+
+@inline
+def _state_of(token: Record) -> State:
+    return signed(token.state), signed(token.held), signed(token.history), signed(token.phrase)
+
+
+@inline
+def _relax(memory: TokenMemory, state: State, cost: float, source: int, move: int) -> None:
+    """Add one more way into a state. If the position is full, only note that."""
+    (node, held, history, phrase), counters, buckets = state, memory.counters[0], memory.token_of
+    mixed = np.uint64(history << 32 | node) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(phrase << 20 | held)
+    mask = np.uint64(len(buckets) - 1)
+    at = mixed * np.uint64(0xD6E8FEB86659FD93) >> np.uint64(34) & mask
+    while buckets[at]:
+        token = memory.tokens[np.uint64(buckets[at] - 1)]
+        if token.state == node and token.history == history and token.held == held and token.phrase == phrase:
+            if cost < token.cost or (cost == token.cost and move < token.arc):
+                token.cost, token.arc, token.previous = cost, move, source
+            return
+        at = (at + np.uint64(1)) & mask
+    size = counters.count - counters.first
+    if 2 * size >= len(buckets):
+        counters.is_full = 1
+        return
+    token = memory.tokens[np.uint64(counters.count)]
+    token.cost, token.arc, token.previous = cost, move, source
+    token.state, token.held, token.history, token.phrase = state
+    counters.count += 1
+    buckets[at], memory.queue[np.uint64(size)] = counters.count, at
+
+
+@inline
+def _empty_buckets(memory: TokenMemory) -> None:
+    for k in range(memory.counters[0].count - memory.counters[0].first):
+        memory.token_of[memory.queue[np.uint64(k)]] = 0
+
+
+@inline
+def finish_graph(graph: SearchGraph, memory: TokenMemory) -> tuple[float, int, int]:
+    """Return the input's cost, the token where its best path ends, and any last move that reads no frame."""
+    best = np.inf, -1, NO_MOVE
+    for token in range(memory.counters[0].first, memory.counters[0].count):
+        before, state = memory.tokens[token].cost, _state_of(memory.tokens[token])
+        if before + stop_cost(graph, state) < best[0]:
+            best = before + stop_cost(graph, state), token, NO_MOVE
+        side = state[0] & 1
+        tree = tree_of(graph, side)
+        first, last = edges_of(tree, state[0])
+        for k in range(first, last if graph.ngrams.end >= 0 else first):
+            if tree.edges[k].column == graph.boundary and tree.edges[k].target == ROOT:
+                cost, target = take_edge(graph, tree, side, tree.edges[k], state, np.inf)
+                if cost < np.inf and before + cost + stop_cost(graph, target) < best[0]:
+                    best = before + cost + stop_cost(graph, target), token, move_of(graph, side, k) + UNREAD
+    return best
+
+
+@kernel
+def finish_stream(graph: SearchGraph, memory: TokenMemory) -> tuple[float, int, int]:
+    return finish_graph(graph, memory)

@@ -1,0 +1,1 @@
+"""Back-off n-gram models, kept as a trie of sorted arrays."""

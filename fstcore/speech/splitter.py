@@ -1,0 +1,202 @@
+"""Splitting words into an acoustic model's tokens.
+
+A word is first put in a *form*: the text that its tokens must spell, with the marks of the vocabulary. A
+token that is not spelled by its own text, such as a boundary, a byte or a lexicon's phone, stands in a form
+as one character from Unicode's unassigned planes.
+"""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from fstcore.arrays import Array, find
+from fstcore.speech.alphabet import (
+    BYTE_CHARACTERS,
+    BYTE_LEVEL_SPACE,
+    BYTE_TOKEN,
+    CONTINUATION,
+    SPECIAL,
+    UNSPACED,
+    WORD_START,
+    Alphabet,
+)
+
+_FIRST_TOKEN = 0x40000  # the character of column 0
+_IS_UNSPACED = re.compile(f"[{UNSPACED}]").match
+_HAS_TOKENS = re.compile(f"[{chr(_FIRST_TOKEN)}-\U0010ffff]").search
+_AFTER_UNSPACED = re.compile(f"(?<=[{UNSPACED}])(?=[A-Za-z])")
+# BERT's tokeniser makes a word of each punctuation mark and each Chinese character.
+_BERT_WORD = re.compile(r"[\W_\u3400-\u9fff]|[^\W_\u3400-\u9fff]+")
+
+
+def form_of(columns: Iterable[int]) -> str:
+    """Return the form that just these tokens spell."""
+    return "".join([chr(_FIRST_TOKEN + column) for column in columns])
+
+
+def is_unspaced(text: str) -> bool:
+    return _IS_UNSPACED(text) is not None
+
+
+class Splitter:
+    def __init__(self, alphabet: Alphabet) -> None:
+        self.alphabet = alphabet
+        self._columns: dict[str, int] = {}  # of each text that a token spells
+        self._bytes: dict[int, int] = {}
+        for token, column in alphabet.columns.items():
+            if column in (alphabet.blank, alphabet.boundary):
+                continue
+            if byte := BYTE_TOKEN.fullmatch(token):
+                self._bytes[int(byte[1], 16)] = column
+            elif token and not SPECIAL.fullmatch(token):
+                self._columns.setdefault(self._text_of(token), column)
+        self._longest = max(map(len, self._columns), default=1)
+        self._characters = set("".join(self._columns))
+        self._single = {text for text in self._columns if len(text) == 1}
+
+    def _text_of(self, token: str) -> str:
+        mark = self.alphabet.mark
+        if mark == CONTINUATION:
+            token = token[2:] if token.startswith(mark) and token[2:] else WORD_START + token
+        return unicodedata.normalize("NFC", token)
+
+    def forms(self, word: str) -> tuple[list[str], bool]:
+        """Return the forms of a word that can be spelled, and whether its case had to change for that."""
+        if not word or SPECIAL.fullmatch(word) or _HAS_TOKENS(word):
+            return [], False
+        word = unicodedata.normalize("NFC", word)
+        cases = word, word.upper(), word.lower()
+        decomposed = (unicodedata.normalize("NFD", case) for case in cases if not word.isascii())
+        for case in (*cases, *decomposed):
+            if found := list(filter(self._can_spell, self._marked(case))):
+                return list(map(self.ended, found)), unicodedata.normalize("NFC", case) != word
+        # Byte tokens spell anything, so they come last, in the case that needs the fewest.
+        for case in (
+            sorted(cases, key=lambda case: len(self._with_bytes(case).encode())) if self._bytes else ()
+        ):
+            if found := list(filter(self._can_spell, map(self._with_bytes, self._marked(case)))):
+                return list(map(self.ended, found)), case != word
+        return [], False
+
+    def ended(self, form: str) -> str:
+        """Add the boundary. After a script without spaces it is not needed, and may stand as a filler."""
+        boundary = self.alphabet.boundary
+        return form if boundary is None or is_unspaced(form[-1]) else form + chr(_FIRST_TOKEN + boundary)
+
+    def _marked(self, word: str) -> list[str]:
+        """Return the texts that a tokeniser may split for a word."""
+        mark = self.alphabet.mark
+        if not self.alphabet.marks_starts:
+            return [word]
+        if mark == BYTE_LEVEL_SPACE:  # the first word of a text has no space before it
+            text = "".join(BYTE_CHARACTERS[byte] for byte in word.encode(errors="surrogatepass"))
+            return [mark + text, text]
+        if mark == CONTINUATION:
+            texts = [WORD_START + word, WORD_START + WORD_START.join(_BERT_WORD.findall(word))]
+        else:
+            texts = [mark + word, mark + _AFTER_UNSPACED.sub(mark, word)]
+        return list(dict.fromkeys([*(text[1:] for text in texts if is_unspaced(word)), *texts]))
+
+    def _with_bytes(self, text: str) -> str:
+        """Put byte tokens in the place of each character that no token has."""
+        pieces = []
+        for character in text:
+            data = character.encode(errors="surrogatepass")
+            in_bytes = character not in self._characters and all(byte in self._bytes for byte in data)
+            pieces.append(form_of(self._bytes[byte] for byte in data) if in_bytes else character)
+        return "".join(pieces)
+
+    def _can_spell(self, form: str) -> bool:
+        if self._single.issuperset(form):
+            return True
+        reached = {0}
+        for start, end, _ in self._matches(form):
+            if start in reached:
+                reached.add(end)
+        return len(form) in reached
+
+    def _column(self, text: str) -> int | None:
+        is_token = len(text) == 1 and ord(text) >= _FIRST_TOKEN
+        return ord(text) - _FIRST_TOKEN if is_token else self._columns.get(text)
+
+    def _matches(self, form: str) -> Iterator[tuple[int, int, int]]:
+        """Yield the start, end and column of each token that occurs in a form, by start and then by end."""
+        for start in range(len(form)):
+            for end in range(start + 1, min(start + self._longest, len(form)) + 1):
+                if (column := self._column(form[start:end])) is not None:
+                    yield start, end, column
+
+    def all_matches(self, text: Array, room: Array) -> tuple[Array, Array, Array]:
+        """Return the start, length and column of each token in many forms, which stand end to end.
+
+        `text` has their code points, and `room` how many of its form's are left at each.
+        """
+        keys, columns = self._trie
+        explicit, start = np.flatnonzero(text >= _FIRST_TOKEN), np.arange(len(text))
+        found = [(explicit, np.ones(len(explicit), np.int64), text[explicit].astype(np.int64) - _FIRST_TOKEN)]
+        node = np.zeros(len(text), np.int64)
+        for length in range(1, self._longest + 1):
+            node = 1 + find(keys, node << 21 | text[start + length - 1])
+            is_token = columns[node] >= 0
+            found.append(
+                (start[is_token], np.full(np.count_nonzero(is_token), length), columns[node[is_token]])
+            )
+            goes_on = (node > 0) & (room[start] > length)
+            start, node = start[goes_on], node[goes_on]
+        starts, lengths, tokens = map(np.concatenate, zip(*found, strict=True))
+        return starts, lengths, tokens
+
+    @cached_property
+    def _trie(self) -> tuple[Array, Array]:
+        """The tokens' prefixes. Number k + 1 has keys[k]: its parent's number above its last character."""
+        prefixes = {text[:end] for text in self._columns for end in range(len(text) + 1)} | {""}
+        number = {text: k for k, text in enumerate(sorted(prefixes, key=lambda text: (len(text), text)))}
+        keys = [number[text[:-1]] << 21 | ord(text[-1]) for text in number if text]
+        return np.array(keys, np.int64), np.array([self._columns.get(text, -1) for text in number])
+
+    def splits(self, form: str, most: int) -> list[tuple[int, ...]]:
+        """Return a form's `most` shortest splits, and those that BPE, a unigram model and WordPiece make."""
+        matches = list(self._matches(form))
+        if self._longest == 1:
+            return [tuple(column for *_, column in matches)]
+        shortest: list[list[tuple[int, ...]]] = [[()], *([] for _ in form)]
+        likeliest: dict[int, tuple[float, tuple[int, ...]]] = {0: (0.0, ())}
+        greedy: dict[int, tuple[int, ...]] = {0: ()}
+        longest = {start: end for start, end, _ in matches}
+        for start, end, column in (match for match in matches if shortest[match[0]]):
+            longer = [*shortest[end], *((*split, column) for split in shortest[start])]
+            shortest[end] = sorted(longer, key=lambda split: (len(split), sum(split)))[:most]
+            option = likeliest[start][0] + self._score(column), (*likeliest[start][1], column)
+            likeliest[end] = max(option, likeliest.get(end, option))
+            if start in greedy and end == longest[start]:
+                greedy[end] = *greedy[start], column
+        own = self._merged(form), likeliest[len(form)][1], greedy.get(len(form))
+        return list(dict.fromkeys([*shortest[-1], *filter(None, own)]))
+
+    def own_split(self, form: str) -> tuple[int, ...]:
+        """Return the split that the tokeniser most likely makes."""
+        return self.splits(form, 1)[0]
+
+    def _merged(self, form: str) -> tuple[int, ...] | None:
+        """Return BPE's split: merge the pair of neighbours whose token has the best score, while any has."""
+        pieces = list(form)
+        while True:
+            joined = (self._columns.get(pieces[k] + pieces[k + 1]) for k in range(len(pieces) - 1))
+            pairs = [(-self._score(column), k) for k, column in enumerate(joined) if column is not None]
+            if not pairs:
+                columns = [column for column in map(self._column, pieces) if column is not None]
+                return tuple(columns) if len(columns) == len(pieces) else None
+            k = min(pairs)[1]
+            pieces[k : k + 2] = [pieces[k] + pieces[k + 1]]
+
+    def _score(self, column: int) -> float:
+        """Return a token's score. Without the tokeniser's own, take its id as its rank under Zipf's law."""
+        return self._scores.get(column, -math.log(10 * (column + 1)))
+
+    @cached_property
+    def _scores(self) -> dict[int, float]:
+        return {self.alphabet.columns[token]: score for token, score in (self.alphabet.scores or {}).items()}
