@@ -208,7 +208,7 @@ class Fst:
         return self._unchecked(speech=speech)
 
     def with_attached(self, factors: Any, kind: str) -> "Fst":
-        """Return the machine as the stand-in of some factors, whose `kind` is then what is `special` in it."""
+        """Return the machine as the stand-in of some factors. `special` then names their `kind`."""
         return self._unchecked(attached=factors, special=(kind,))
 
     def with_costs(self, cost: ArrayLike) -> "Fst":

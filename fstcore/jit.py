@@ -23,6 +23,8 @@ Index = int | np.integer[Any]
 Record = Any
 #: In a kernel, this makes an index signed. Numba would add a signed and an unsigned number as floats.
 signed = cast(Callable[[Any], int], np.int64)
+#: In a kernel, this widens a float32. Numba's `float` would leave it as it is.
+float64 = cast(Callable[[Any], float], np.float64)
 
 log = logging.getLogger("fstcore")
 

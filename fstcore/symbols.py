@@ -77,7 +77,7 @@ class SymbolTable(Mapping[str, int]):
 
     @cached_property
     def _normalised(self) -> dict[str, int]:
-        return {unicodedata.normalize("NFC", s): label for s, label in reversed(self._labels.items())}
+        return {unicodedata.normalize("NFC", s): label for s, label in reversed(list(self.items()))}
 
     @cached_property
     def flags(self) -> dict[int, Flag]:

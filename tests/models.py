@@ -65,3 +65,13 @@ def sentence_cost(ngrams, words):
 
     padded, order = ("<s>", *words, "</s>"), max(map(len, ngrams))
     return -math.log(10) * sum(log10(padded[max(0, end - order) : end]) for end in range(2, len(padded) + 1))
+
+
+def closed(ngrams):
+    """Keep the n-grams whose histories and suffixes are all listed, as KenLM needs."""
+    kept = {}
+    for gram in sorted(ngrams, key=len):
+        if len(gram) == 1 or (gram[:-1] in kept and gram[1:] in kept):
+            kept[gram] = ngrams[gram]
+    order = max(map(len, kept))
+    return {gram: (log, backoff * (len(gram) < order)) for gram, (log, backoff) in kept.items()}

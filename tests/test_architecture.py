@@ -20,6 +20,8 @@ MAY_IMPORT = {
 # Within the core, a part imports only those before it. Other modules stand before all of these.
 LAYERS = [
     "indexes",
+    "ngrams",
+    "speech",
     "formats",
     "operations",
     "backend",
@@ -33,7 +35,8 @@ LAYERS = [
     "cli",
 ]
 # The modules that stand in no folder.
-LOOSE = "__init__ __main__ arrays compat drawing errors fst jit limits progress rules symbols torch training"
+LOOSE = "__init__ __main__ arrays compat drawing errors factored fst jit limits progress rules symbols"
+LOOSE += " torch training"
 
 
 def imports(path):

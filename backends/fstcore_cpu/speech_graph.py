@@ -9,24 +9,29 @@ for any word below its node. With history h, that is the least of
 An edge costs the rise in look-ahead, and a word's last edge costs the rest of the word's exact cost. If h has
 no successor below a node, every word there backs off. The path then backs off at once, and so meets others
 that came with other histories. Neither changes the cost of any whole path.
+
+Under a beam, a step has a *limit*: the cost that the best path has after its cheapest move, plus the beam. A
+move that ends beyond the limit could be kept only by `min_active`. It is made only if it is a likely way for
+its path to go on: it reads the step's best column, or it is the path's cheapest way to stay at its node.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fstcore.arrays import Array
-from fstcore.jit import Index, Record, inline, signed
+from fstcore.jit import Index, Record, float64, inline, signed
 from fstcore.ngrams.lookup import end_cost, lower_bound, read_word, successors
 from fstcore.ngrams.model import NGramModel
 from fstcore.speech.graph import CONTINUES_WORD, IN_BOOST_TREE, PARTS_WORDS, Boosts, CtcGraph
 from fstcore.speech.phrases import BREAK, Phrases
 from fstcore.speech.prefix_tree import PrefixTree
 from fstcore.speech.spellings import UNSCORED
+from fstcore_cpu.steps import SetArrays
 from fstcore_cpu.workers import Worker
 
-#: What the language model said about a history and a node or a word: a cost that is paid for good, the history
-#: that follows, and the look-ahead from there. It only saves time, so no answer depends on it.
+#: What the language model said about a history and a node or a word: a cost that is paid for good, the
+#: next history, and the look-ahead from there. It only saves time, so no answer depends on it.
 ANSWER = np.dtype([("key", "i8"), ("cost", "f8"), ("history", "u4"), ("ahead", "f4")])
 _CACHE_BITS = 14
 _OF_A_WORD = 1 << 31
@@ -46,6 +51,7 @@ class SearchGraph(NamedTuple):
     blank: int
     boundary: int
     num_columns: int
+    gains: tuple[float, float]  # the most that an edge of each tree takes off a cost, before the model's part
     cache: Array
     weights: Array  # scratch: the cost of each column at a step
 
@@ -57,7 +63,13 @@ def search_graph(graph: CtcGraph, worker: Worker) -> SearchGraph:
             worker.array("answers", 1 << _CACHE_BITS, ANSWER),
             worker.array("weights", graph.num_columns, float),
         )
-        found = SearchGraph(graph.ngrams, graph.tree, graph.boosts, *columns, graph.num_columns, *memory)
+        gains = [-float(tree.edges["cost"].min(initial=0)) for tree in (graph.tree, graph.boosts.tree)]
+        bonus = float(graph.boosts.phrases.bonus.max() + graph.boosts.phrases.credit.max())
+        own = (
+            graph.num_columns,
+            (gains[0] + (2 * bonus if graph.writes_tokens else 0.0), gains[1] + 2 * bonus),
+        )
+        found = SearchGraph(graph.ngrams, graph.tree, graph.boosts, *columns, *own, *memory)
         worker.kept["speech graph"] = found
     return found
 
@@ -77,6 +89,67 @@ def stop_cost(graph: SearchGraph, state: State) -> float:
         return np.inf
     cost, phrase = _after_label(graph.boosts.phrases, phrase, BREAK)
     return end_cost(graph.ngrams, history) + (cost + graph.boosts.phrases.credit[phrase])
+
+
+@inline
+def load_weights(graph: SearchGraph, sets: SetArrays, row: int) -> float:
+    """Fill `graph.weights` from a row, and return the least cost of any column but the blank."""
+    weights, least = graph.weights, np.inf
+    for column in range(len(weights)):
+        weights[column] = np.inf
+    for entry in range(sets.starts[row], sets.starts[row + 1]):
+        column = sets.slot[np.uint64(entry)]
+        weights[column] = min(weights[column], sets.weight[np.uint64(entry)])
+        least = least if column == graph.blank else min(least, weights[column])
+    return least
+
+
+@inline
+def count_stays(graph: SearchGraph, state: State) -> int:
+    """Count the columns that stay at a node: the blank, any held token and, between words, the boundary."""
+    node, held = state[0], state[1]
+    return 1 + (held != graph.blank) + (node == ROOT and graph.boundary >= 0 and held != graph.boundary)
+
+
+@inline
+def stay_column(graph: SearchGraph, state: State, turn: int) -> int:
+    return graph.blank if turn == 0 else state[1] if turn == 1 and state[1] != graph.blank else graph.boundary
+
+
+@inline
+def cheapest_stay(graph: SearchGraph, state: State) -> float:
+    weights = graph.weights
+    boundary = graph.boundary if state[0] == ROOT and graph.boundary >= 0 else graph.blank
+    return min(weights[np.uint64(graph.blank)], weights[np.uint64(state[1])], weights[np.uint64(boundary)])
+
+
+@inline
+def cheapest_move(graph: SearchGraph, state: State) -> float:
+    weights, least = graph.weights, cheapest_stay(graph, state)
+    first_side, last_side = sides_of(graph, state[0])
+    for side in range(first_side, last_side if least > 0 else 0):
+        tree = tree_of(graph, side)
+        first, last = edges_of(tree, state[0])
+        for k in range(first, last):
+            edge = tree.edges[np.uint64(k)]
+            weight = weights[edge.column]
+            if weight < least and edge.column != state[1]:
+                least = min(least, weight + take_edge(graph, tree, side, edge, state, least - weight)[0])
+    return least
+
+
+@inline
+def edge_budget(budget: float, weight: float) -> float:
+    """Return what an edge may cost, given how far its path is from the limit and the cost of its column."""
+    return budget - weight if weight > 0 else np.inf
+
+
+@inline
+def next_edge_within(tree: PrefixTree, low: int, high: int, weights: Array, most: float) -> int:
+    """Return the first of some edges whose column costs at most this, or else `high`."""
+    while low < high and weights[tree.edges[np.uint64(low)].column] > most:
+        low += 1
+    return low
 
 
 @inline
@@ -117,28 +190,26 @@ def take_edge(
 ) -> tuple[float, State]:
     """Return the cost of an edge, and the state that it leads to.
 
-    If the cost is over `budget` before the language model's part, the model is not asked. The result is then
-    that lower cost, and a state that means nothing.
+    A cost over `budget` is returned as inf. If the rest is over already, the model is not asked.
     """
     node, _, history, phrase = state
-    cost, target = np.float64(edge.cost), 2 * signed(edge.target) + side
+    cost, target = float64(edge.cost), 2 * signed(edge.target) + side
     if edge.target == ROOT and len(graph.boosts.labels):
         if not side and _is_boosted(graph.boosts, signed(edge.label)):
             return np.inf, state
         bonus, phrase = _after_word(graph.boosts, phrase, signed(edge.label))
         cost += bonus
     if cost > budget:
-        return cost, state
+        return np.inf, state
     if node != ROOT:
-        cost -= tree.nodes[np.uint64(node >> 1)].share * np.float64(
-            _look_ahead(graph, tree, history, node)[2]
-        )
+        cost -= tree.nodes[np.uint64(node >> 1)].share * float64(_look_ahead(graph, tree, history, node)[2])
     if edge.target != ROOT:
         backoff, history, ahead = _look_ahead(graph, tree, history, target)
-        cost += backoff + tree.nodes[edge.target].share * np.float64(ahead)
+        cost += backoff + tree.nodes[edge.target].share * float64(ahead)
     elif edge.word != UNSCORED:
         word_cost, history = _cached_word(graph, history, signed(edge.word))
         cost += word_cost
+    cost = cost if cost <= budget else np.inf
     return cost, (target if edge.target != ROOT else ROOT, signed(edge.column), history, phrase)
 
 
@@ -164,7 +235,7 @@ def _cached_word(graph: SearchGraph, history: int, word: int) -> tuple[float, in
 
 @inline
 def _look_ahead(graph: SearchGraph, tree: PrefixTree, history: int, node: int) -> tuple[float, int, float]:
-    """Back off to a history with a successor below a node. Return the cost, that history and its look-ahead."""
+    """Back off to a history with a successor below a node. Return the cost, that one and its look-ahead."""
     model, known = graph.ngrams, history
     backoff, kept, ahead = 0.0, 0, tree.nodes[np.uint64(node >> 1)].least
     while known:
@@ -187,7 +258,7 @@ def _look_ahead(graph: SearchGraph, tree: PrefixTree, history: int, node: int) -
 
 
 @inline
-def _successors_below(model: NGramModel, tree: PrefixTree, history: int, node: int) -> tuple[int, float]:
+def _successors_below(model: NGramModel, tree: PrefixTree, history: int, node: int) -> tuple[int, Any]:
     """Return how many of a history's successors lie in a node's ranges of words, and their least cost."""
     (at, end), count, least = successors(model, history), 0, np.float32(np.inf)
     for k in range(

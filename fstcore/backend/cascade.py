@@ -78,7 +78,7 @@ class Cascade:
     def __init__(self, machines: Sequence[Fst]) -> None:
         self.machines = tuple(machines)
         needs = ["cascades"] if len(machines) > 1 else []
-        #: The features that a backend needs for it, and any kinds of factors. With none, it is one plain machine.
+        #: The features and kinds of factors that a backend needs for it. With none, it is one plain machine.
         self.needs = tuple(dict.fromkeys([*needs, *(name for fst in machines for name in fst.special)]))
         #: The speech graph that the first machine stands for, if it does.
         self.graph: CtcGraph | None = machines[0].attached if SPEECH_GRAPH in self.needs else None
@@ -93,7 +93,7 @@ class Cascade:
 
     @cached_property
     def keeps_unseen(self) -> list[bool]:
-        """Whether each machine writes an unseen word as itself. A language model does, if the rest take it."""
+        """Whether each machine writes an unseen word as itself. A language model does if the rest can."""
         takes = [passes_words_on(fst) or "identity symbols" in fst.special for fst in self.machines[1:]]
         return [passes_words_on(fst) and all(takes[k:]) for k, fst in enumerate(self.machines)]
 
@@ -150,7 +150,7 @@ class Cascade:
 
 
 def passes_words_on(fst: Fst) -> bool:
-    """Tell whether a machine is like a language model: one table for both sides, with a stand-in for unseen words."""
+    """Tell whether a machine has one table for both sides and an unknown word, as a language model does."""
     if fst.text.unknown is None or fst.text.copy_unknown or fst.isymbols is None or fst.osymbols is None:
         return False
     return fst.isymbols is fst.osymbols or fst.isymbols.items() == fst.osymbols.items()

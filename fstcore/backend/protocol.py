@@ -77,9 +77,10 @@ class Backend:
 
     @classmethod
     def reads_factors(cls, options: Mapping[str, Any]) -> bool:
-        """Tell whether, with these options, it searches what is `attached` to a machine. If not, it gets plain arcs.
+        """Tell whether, with these options, it searches what is `attached` to a machine.
 
-        For a speech graph, a best path's arcs are the graph's moves, and its cost is whole but for the shifts.
+        If not, it gets plain arcs. For a speech graph, a best path's arcs are the graph's moves, and its cost
+        is whole but for the shifts.
         """
         return False
 

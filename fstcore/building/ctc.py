@@ -145,7 +145,9 @@ def _from_ngrams(model: LanguageModel, table: SymbolTable, speller: _Speller) ->
     first_form = {entry.word: entry.form for entry in reversed(entries)}
     number = inverse(np.array(sorted(range(len(words)), key=lambda word: first_form.get(word, ""))))
     ngrams, renamed = with_words_renumbered(model.ngrams, number), dict(enumerate(number.tolist()))
-    entries = [Entry(labels[label], renamed.get(word, UNSCORED), *rest) for label, word, *rest in entries]
+    entries = [
+        Entry(labels[label], renamed.get(word, UNSCORED), form, cost) for label, word, form, cost in entries
+    ]
     tree = build_tree(Spellings.of(sorted(entries, key=lambda entry: entry.form)), splitter, ngrams.cost[1:])
     alphabet = splitter.alphabet
     columns = 1 + max(int(tree.edges["column"].max()), alphabet.blank, alphabet.boundary or 0)

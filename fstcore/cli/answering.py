@@ -58,9 +58,14 @@ def answer_all(
         add_lattice = files.enter_context(lattice_writer(archive)) if leads and archive else None
 
         def answered(inputs: Inputs) -> _Answered:
+            if faults := inputs.faults():  # an empty input keeps the place of each
+                inputs = inputs._replace(items=[[] if i in faults else x for i, x in enumerate(inputs.items)])
             with _warnings_of_other_ranks(shared_out and not leads) as warnings:
                 answers = answer(decoder, inputs.items)
                 lattices = _lattices(decoder, inputs, archive, options["lattice_beam"]) if archive else []
+            for i, cause in faults.items():
+                answers.fail(i, cause)
+            lattices = [lattice for i, lattice in enumerate(lattices) if i not in faults]
             summary = report.summarise(inputs, answers, every_cause=options["as_json"])
             lines = _json_lines(inputs, answers) if options["as_json"] else answers.shown
             measurement = measure(decoder, inputs.items, answers.costs)

@@ -31,6 +31,16 @@ class Answers(NamedTuple):
     shown: list[Any]  # each input's text, or with --json its `Answer`
     causes: dict[int, str]  # of all that have no answer, and of any with no path whose reason is known
 
+    def fail(self, index: int, cause: str) -> None:
+        """Make one input a failure with no answer."""
+        shown = self.shown[index]
+        if isinstance(shown, dict):
+            shown = {
+                name: [] if name == "paths" else None for name in shown if name in ("output", "cost", "paths")
+            }
+        self.costs[index], self.causes[index] = -np.inf, cause
+        self.shown[index] = shown if isinstance(shown, dict) else ""
+
 
 @dataclass
 class Summary:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -14,17 +15,33 @@ from fstcore.decoding.decoder import Decoder
 from fstcore.errors import FormatError, FstError, quoted
 from fstcore.formats.archives import read_lattices
 from fstcore.formats.lines import line_batches
-from fstcore.formats.scores import holds_scores, read_scores
+from fstcore.formats.scores import holds_scores, read_scores_or_faults
 from fstcore.inputs.emissions import Emissions
 
 # What a batch holds at most for one process, and for each of several ranks.
 _BATCH_SCORES, _BATCH_ARCS, _RANK_CHARACTERS = 1 << 24, 1 << 18, 1 << 18
 
 
+@dataclass(frozen=True)
+class BadInput:
+    """Stands for a matrix that cannot be decoded, so that the rest of its archive can be."""
+
+    cause: str
+    shape = (0,)
+
+    def __len__(self) -> int:
+        return 0
+
+
 class Inputs(NamedTuple):
     items: list[Any]
     names: list[str | None]  # of the matrices or lattices in an archive
     first: int = 1  # the number of the first item
+
+    def faults(self) -> dict[int, str]:
+        """Return the cause of each `BadInput`, by its place."""
+        items = self.items if self.names else ()  # lines of text have no names, and none is bad
+        return {i: item.cause for i, item in enumerate(items) if isinstance(item, BadInput)}
 
     def shares(self, count: int) -> list["Inputs"]:
         """Cut the items into runs of about equal length."""
@@ -60,7 +77,7 @@ def _read(options: Options, decoder: Decoder, held: bool, ranks: int) -> Iterato
         yield from _batched(_lattices(path, options, decoder), _BATCH_ARCS * ranks)
     elif path is not None and is_scores:
         matrices = _matrices(path, options["log_probs"], scale, decoder)
-        yield from _batched(matrices, _BATCH_SCORES * min(ranks, 8))
+        yield from _unless_all_bad(_batched(matrices, _BATCH_SCORES * min(ranks, 8)), held)
     elif scale != 1:
         raise FstError("--acoustic-scale is for emissions, or for Kaldi's lattices with --lattices")
     else:
@@ -69,16 +86,25 @@ def _read(options: Options, decoder: Decoder, held: bool, ranks: int) -> Iterato
 
 
 def _matrices(path: str, log_probs: bool, scale: float, decoder: Decoder) -> Iterator[tuple[str | None, Any]]:
-    for number, (name, matrix) in enumerate(read_scores(path), 1):
+    for number, (name, matrix) in enumerate(read_scores_or_faults(path), 1):
         try:
+            if isinstance(matrix, str):
+                raise FstError(matrix)
             frames = Emissions.from_log_probs(matrix, scale) if log_probs else Emissions(matrix)
             if not log_probs and scale != 1:
                 frames = Emissions.from_log_probs(-frames.costs, scale)
             yield name, decoder.encoder.check_one(frames)
         except FstError as error:
-            raise FormatError(
-                f"{path}, matrix {number if name is None else quoted(name)}", str(error)
-            ) from None
+            yield name, BadInput(f"{path}, matrix {number if name is None else quoted(name)}: {error}")
+
+
+def _unless_all_bad(batches: Iterator[Inputs], must_be_whole: bool) -> Iterator[Inputs]:
+    """Refuse a file whose first batch has no good input. If it `must_be_whole`, refuse it for any bad one."""
+    for number, batch in enumerate(batches):
+        faults = list(batch.faults().values())
+        if faults and (must_be_whole or (number == 0 and len(faults) == len(batch.items))):
+            raise FormatError(faults[0])
+        yield batch
 
 
 def _lattices(path: str | None, options: Options, decoder: Decoder) -> Iterator[tuple[str | None, Any]]:

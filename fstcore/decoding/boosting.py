@@ -28,7 +28,7 @@ def with_bonuses(fst: Fst, bonuses: Mapping[str, float]) -> list[Fst]:
     words = {phrase: _words(phrase, table) for phrase in bonuses}
     unlisted = [str(word) for own in words.values() for word in own if _label(word, table) < 0]
     if all(len(own) == 1 for own in words.values()) and not (
-        is_model and unlisted or isinstance(fst, FactoredFst)
+        (is_model and unlisted) or isinstance(fst, FactoredFst)
     ):
         return [boosted(fst, bonuses)]
     written = distinct((fst.label_loop() if isinstance(fst, FactoredFst) else fst).olabel)

@@ -392,7 +392,7 @@ class Decoder:
     def _composes(self, part: SubBatch, algorithm: str = "") -> bool:
         """Tell whether a batch needs the backend's search over a `Cascade`."""
         needs = self._cascade.needs
-        return bool(part.steps.lattices or needs and (algorithm != "viterbi" or needs != (SPEECH_GRAPH,)))
+        return bool(part.steps.lattices or (needs and (algorithm != "viterbi" or needs != (SPEECH_GRAPH,))))
 
     def _refuse_cascade(self, what: str) -> None:
         if self._cascade.needs:

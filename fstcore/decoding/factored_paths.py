@@ -86,7 +86,7 @@ def plain_arcs(fst: Fst, ilabels: Sequence[int], olabels: Sequence[int], partial
         arcs, reading = by_source[starts[state] : starts[state + 1]], fst.arcs_reading(label)
         return arcs[(arcs >= reading.start) & (arcs < reading.stop)].tolist()
 
-    # A token is a state and how many labels have been written. Its arcs are a linked list, the last one first.
+    # A token is a state and how many labels have been written. Its arcs are a linked list, from the last.
     tokens: dict[tuple[int, int], tuple[float, Any]] = {(fst.start, 0): (0.0, None)}
     best: tuple[float, Any] = math.inf, None
     for label in [*ilabels, None]:

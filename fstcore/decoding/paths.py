@@ -78,7 +78,7 @@ class PathWriter:
         #: If the outputs are a speech model's tokens, the rule that joins them into words.
         self.word_rule = self.fst.speech.pieces if all(self.cascade.keeps_unseen[1:]) else None
         self._detokenizer: Detokenizer
-        if last.osymbols is not None and (self.word_rule is not None or last.attached and kind == "words"):
+        if last.osymbols is not None and (self.word_rule is not None or (last.attached and kind == "words")):
             self._detokenizer = WordJoiner(last.osymbols, separator, self.word_rule)
         else:
             self._detokenizer = Detokenizer(last.osymbols, kind, separator, shown)
@@ -126,7 +126,7 @@ class PathWriter:
         return self.write(np.array([0, len(arcs)]), arcs, costs, timed, partial)[0]
 
     def as_partial(self, path: Path) -> Path:
-        """Mark a path as partial, which another decoder found in this one's machines with every state final."""
+        """Mark as partial a path that was found in this decoder's machines with every state final."""
         if self.factored is None:
             return replace(path, partial=True)
         arrays, number = source_of(path)
@@ -144,10 +144,8 @@ class PathWriter:
 
     def from_arrays(self, costs: Array, arrays: PathArrays, partial: bool = False) -> list[Path]:
         if (
-            self.cascade.copies
-            and arrays.olabels.min(initial=0) < 0
-            or "identity symbols" in self.cascade.needs
-        ):
+            self.cascade.copies and arrays.olabels.min(initial=0) < 0
+        ) or "identity symbols" in self.cascade.needs:
             pieces = self.pieces(arrays.olabels.tolist(), arrays.outside)
             join = self._detokenizer.join
             outputs = [join(pieces[first:last]) for first, last in pairwise(arrays.label_starts.tolist())]

@@ -122,7 +122,8 @@ def _restore(path: Path, state: list[Any]) -> None:
         object.__setattr__(path, "_number", 0)
 
 
-Path.__getstate__, Path.__setstate__ = _pickled, _restore  # type: ignore[attr-defined, method-assign, assignment]
+Path.__getstate__ = _pickled  # type: ignore[method-assign, assignment]
+Path.__setstate__ = _restore  # type: ignore[attr-defined]
 
 
 class _UnfrozenPath(Path):

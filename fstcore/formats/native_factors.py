@@ -17,8 +17,10 @@ from fstcore.speech.graph import CtcGraph
 from fstcore.speech.splitter import Splitter
 
 _Entries = dict[str, Any]
-#: Stores an array and returns its entry in the header; and loads the arrays of some entries, by their types.
-_Place, _Load = Callable[[Array], Any], Callable[[_Entries, Mapping[str, Any]], dict[str, Array]]
+#: Stores an array, and returns its entry in the header.
+_Place = Callable[[Array], Any]
+#: Loads the arrays of some entries, given their types.
+_Load = Callable[[_Entries, Mapping[str, Any]], dict[str, Array]]
 
 
 def describe_factors(factors: Factors, place: _Place) -> _Entries:

@@ -72,7 +72,7 @@ def listed_vocabulary(tokens: Iterable[str]) -> Vocabulary:
 
 
 def _token_lines(text: str, path: FilePath) -> list[str]:
-    """Return the token on each line. A line of white space is the space, and an empty one has a column too."""
+    """Return the token on each line. A line of white space is the space. An empty one has a column too."""
     lines = text.rstrip("\n").split("\n")
     if len(lines) > 2 and not any(lines[1::2]):  # the file is double-spaced
         lines = lines[::2]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstcore.arrays import Array, find, owners, ranges, starts_of
+from fstcore.arrays import Array, distinct, find, ranges, starts_of
 from fstcore.inputs.tokens import Tokenizer
 from fstcore.jit import compiled_late, numba_is_loaded, specialised
 
@@ -46,7 +46,13 @@ class BulkTokenizer:
         starts, labels = self._characters(lines) if tokenizer.kind == "chars" else self._words(lines)
         if not len(labels) or labels.item(labels.argmin()) != _LOOK_AGAIN:
             return starts, labels
-        again = np.unique(owners(starts)[labels == _LOOK_AGAIN])
+        doubtful = np.flatnonzero(labels == _LOOK_AGAIN)
+        again = distinct(starts.searchsorted(doubtful, "right") - 1)
+        if tokenizer.kind == "words":  # in a line of normal form with only plain spaces, the table is right
+            labels[doubtful] = -1
+            again = again[[not _is_plain(lines[index]) for index in again.tolist()]]
+            if not len(again):
+                return starts, labels
         own_starts, own = self._one_by_one([lines[index] for index in again.tolist()])
         first, last = starts[:-1].copy(), starts[1:].copy()
         first[again], last[again] = len(labels) + own_starts[:-1], len(labels) + own_starts[1:]
@@ -104,6 +110,10 @@ class BulkTokenizer:
         self._look_up = specialised(compiled_late(_look_up), *arguments)
         self._look_up(*arguments)
         return vocabulary
+
+
+def _is_plain(line: str) -> bool:
+    return line.isprintable() and unicodedata.is_normalized("NFC", line)
 
 
 def _look_up(text: Array, vocabulary: _Vocabulary, adding: bool, starts: Array, labels: Array) -> bool:

@@ -12,6 +12,7 @@ from fstcore.arrays import Array, frozen
 from fstcore.errors import FstError
 from fstcore.fst import Fst
 from fstcore.ngrams.language_model import BEGIN, END
+from fstcore.symbols import NO_SYMBOLS
 
 #: What Hugging Face's trainer fills the rows past an utterance's end with.
 PADDING = -100.0
@@ -105,8 +106,8 @@ class EmissionsChecker:
     def __init__(self, fst: Fst) -> None:
         self._fst, self._warned = fst, set[str]()
         # An n-gram model's last labels are its sentence marks, which need no columns.
-        table = fst.isymbols if fst.text.ascii_spaces else None
-        self._unread = [(table or {}).get(mark, -1) for mark in (BEGIN, END)]
+        table = fst.isymbols if fst.isymbols and fst.text.ascii_spaces else NO_SYMBOLS
+        self._unread = [table.get(mark, -1) for mark in (BEGIN, END)]
         self._needed = max(set(fst.labels[-3:].tolist()).difference(self._unread), default=0)
 
     @cached_property
@@ -114,7 +115,7 @@ class EmissionsChecker:
         return max(self._needed, *set((self._fst.isymbols or {}).values()).difference(self._unread), 0)
 
     def checked(self, item: Emissions, whole: bool) -> Emissions:
-        """Return emissions without their padding. A stream's chunk is not `whole`, and may have any length."""
+        """Return emissions without padding. A stream's chunk is not `whole`, and may have any length."""
         self.check(item, whole)
         is_speech_graph = self._fst.speech.word_starts > 0
         if is_speech_graph or (item.factor < 0 and item.on_device is None):
@@ -178,7 +179,9 @@ class EmissionsChecker:
             return False
         if columns == self._expected and self._fst.isymbols is not None:
             return False
-        if columns < self._needed or (columns != frames and self._fst.speech.word_starts):
+        # One column more than a speech graph's tokens may be a blank that is not listed.
+        is_far_off = frames == self._expected and columns not in (frames, frames + 1)
+        if columns < self._needed or (is_far_off and self._fst.speech.word_starts):
             return True
         if item.on_device is not None or columns < (8 if columns == frames else 2):
             return False

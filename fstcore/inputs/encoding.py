@@ -61,7 +61,7 @@ class SubBatch:
 class Encoder:
     """Turns inputs into batches. Tokens that only identity arcs read are numbered from `first_outside`.
 
-    A lattice's words that a language model lacks are numbered from `first_unseen`, so that they keep their text.
+    A lattice's words that a language model lacks are numbered from `first_unseen`, to keep their text.
     """
 
     def __init__(

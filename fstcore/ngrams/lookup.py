@@ -1,21 +1,37 @@
 """Reading a word with an n-gram model, for kernels. Importing this loads Numba."""
 
+from typing import Any
+
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from fstcore.arrays import Array
 from fstcore.jit import inline, signed
 from fstcore.ngrams.model import ANYWHERE, NGramModel
 
 
+@intrinsic  # type: ignore[untyped-decorator]
+def choose(typing: Any, condition: Any, first: Any, second: Any) -> Any:
+    """Return `first if condition else second` without a branch, which a binary search would mispredict."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        chosen = builder.select(*args)
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    return types.int64(types.boolean, types.int64, types.int64), emit
+
+
 @inline
 def lower_bound(values: Array, low: int, high: int, wanted: int) -> int:
     """Return the first place in low:high whose value is at least `wanted`, or else `high`."""
     size = high - low
-    while size > 1:  # a binary search without branches
+    while size > 1:
         half = size >> 1
-        low += half * (values[np.uint64(low + half - 1)] < wanted)
+        low = choose(values[np.uint64(low + half - 1)] < wanted, low + half, low)
         size -= half
-    return low + (size == 1 and values[np.uint64(low)] < wanted)
+    return low + (values[np.uint64(low)] < wanted) if size else low
 
 
 @inline

@@ -21,7 +21,7 @@ from fstcore.speech.topology import Topology
 # these bounds.
 _SPELLED_ARCS, _SPELLINGS = 3_000_000, (2, 64)
 # The peak memory of composing, in bytes for each token of each arc's spellings.
-_BYTES_A_TOKEN = 260
+_BYTES_A_TOKEN = 190
 
 log = logging.getLogger("fstcore")
 

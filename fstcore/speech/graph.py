@@ -37,7 +37,7 @@ _EXACT_ARCS = 200_000
 
 
 class Boosts(NamedTuple):
-    """What a decoder adds to a graph. A word of any phrase is written by this tree, and not by the graph's."""
+    """What a decoder adds to a graph. The words of its phrases are written by this tree alone."""
 
     tree: PrefixTree
     labels: Array  # of those words, in order
@@ -56,7 +56,7 @@ class CtcGraph(Factors):
     unknown: int
     lists_unknown: bool
     tree: PrefixTree
-    spellings: Spellings  # their costs include the word penalty
+    spellings: Spellings  # in order of label; their costs include the word penalty
     splitter: Splitter
     word_penalty: float
     writes_tokens: bool  # whether the model is over tokens, and not over words
@@ -138,7 +138,7 @@ class CtcGraph(Factors):
         return columns[:frames], begins[:frames]
 
     def unfinished_word(self, path: Array) -> int:
-        """Return the label of the word that a path stops within, if it is whole or no other begins so, or 0."""
+        """Return the label of the word that a path stops in, if that is whole or certain, and else 0."""
         codes = path[path >= self.num_columns][-1:] - self.num_columns
         if not len(codes):
             return 0

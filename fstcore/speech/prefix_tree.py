@@ -17,7 +17,8 @@ from fstcore.speech.splitter import Splitter
 #: `edges` and `ranges` are where a node's own begin. `least` is the least unigram cost of the words below it,
 #: and `share` is how much of the look-ahead a path has paid there.
 NODE = np.dtype([("edges", "<u4"), ("ranges", "<u4"), ("least", "<f4"), ("share", "<f4")])
-#: An edge to the root writes `label`, for which the language model reads `word`. `cost` is all but the model's.
+#: An edge to the root writes `label`, for which the language model reads `word`. `cost` leaves out that
+#: model's part.
 EDGE = np.dtype([("column", "<u4"), ("target", "<u4"), ("cost", "<f4"), ("label", "<u4"), ("word", "<u4")])
 #: The language model's words low:high.
 RANGE = np.dtype([("low", "<u4"), ("high", "<u4")])
@@ -98,7 +99,7 @@ def _nodes(spellings: Spellings, owner: Array, depth: Array, apart: int) -> tupl
 
 
 def _ranges(node: Array, word: Array) -> tuple[Array, Array]:
-    """Cover each node's words with a few ranges, leaving out its widest gaps. Return each range's node too."""
+    """Cover each node's words with a few ranges, between its widest gaps. Return each range's node too."""
     pairs = distinct(node << 32 | word)
     node, word = pairs >> 32, pairs & 0xFFFFFFFF
     gap = np.diff(pairs, prepend=-2)  # a node's first word has the widest

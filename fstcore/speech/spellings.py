@@ -38,7 +38,7 @@ class Entry(NamedTuple):
 
 
 class Spellings(NamedTuple):
-    """Entries as arrays, in order of label. The kth form has the code points text[starts[k]:starts[k + 1]]."""
+    """Entries as arrays. The kth form has the code points text[starts[k]:starts[k + 1]]."""
 
     label: Array
     word: Array

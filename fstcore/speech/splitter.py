@@ -25,6 +25,8 @@ from fstcore.speech.alphabet import (
     Alphabet,
 )
 
+_Split = tuple[int, ...]
+
 _FIRST_TOKEN = 0x40000  # the character of column 0
 _IS_UNSPACED = re.compile(f"[{UNSPACED}]").match
 _HAS_TOKENS = re.compile(f"[{chr(_FIRST_TOKEN)}-\U0010ffff]").search
@@ -56,6 +58,7 @@ class Splitter:
                 self._columns.setdefault(self._text_of(token), column)
         self._longest = max(map(len, self._columns), default=1)
         self._characters = set("".join(self._columns))
+        self._has_both_cases = all(any(map(test, self._characters)) for test in (str.isupper, str.islower))
         self._single = {text for text in self._columns if len(text) == 1}
 
     def _text_of(self, token: str) -> str:
@@ -69,18 +72,25 @@ class Splitter:
         if not word or SPECIAL.fullmatch(word) or _HAS_TOKENS(word):
             return [], False
         word = unicodedata.normalize("NFC", word)
-        cases = word, word.upper(), word.lower()
-        decomposed = (unicodedata.normalize("NFD", case) for case in cases if not word.isascii())
-        for case in (*cases, *decomposed):
-            if found := list(filter(self._can_spell, self._marked(case))):
-                return list(map(self.ended, found)), unicodedata.normalize("NFC", case) != word
-        # Byte tokens spell anything, so they come last, in the case that needs the fewest.
-        for case in (
-            sorted(cases, key=lambda case: len(self._with_bytes(case).encode())) if self._bytes else ()
-        ):
-            if found := list(filter(self._can_spell, map(self._with_bytes, self._marked(case)))):
-                return list(map(self.ended, found)), case != word
+        for text, in_bytes in self._attempts(word):
+            marked = map(self._with_bytes, self._marked(text)) if in_bytes else self._marked(text)
+            if found := list(filter(self._can_spell, marked)):
+                return list(map(self.ended, found)), unicodedata.normalize("NFC", text) != word
         return [], False
+
+    def _attempts(self, word: str) -> Iterator[tuple[str, bool]]:
+        """Yield the ways to write a word, best first, each with whether to use byte tokens.
+
+        Those spell anything. So if the other tokens have only one case, the word is first tried in that.
+        """
+        yield word, bool(self._bytes) and self._has_both_cases
+        cases = word, word.upper(), word.lower()
+        yield from ((case, False) for case in cases[1:])
+        yield from ((unicodedata.normalize("NFD", case), False) for case in cases if not word.isascii())
+        if self._bytes:
+            yield from (
+                (case, True) for case in sorted(cases, key=lambda case: len(self._with_bytes(case).encode()))
+            )
 
     def ended(self, form: str) -> str:
         """Add the boundary. After a script without spaces it is not needed, and may stand as a filler."""
@@ -158,14 +168,18 @@ class Splitter:
         keys = [number[text[:-1]] << 21 | ord(text[-1]) for text in number if text]
         return np.array(keys, np.int64), np.array([self._columns.get(text, -1) for text in number])
 
-    def splits(self, form: str, most: int) -> list[tuple[int, ...]]:
+    def splits(self, form: str, most: int) -> list[_Split]:
         """Return a form's `most` shortest splits, and those that BPE, a unigram model and WordPiece make."""
-        matches = list(self._matches(form))
         if self._longest == 1:
-            return [tuple(column for *_, column in matches)]
-        shortest: list[list[tuple[int, ...]]] = [[()], *([] for _ in form)]
-        likeliest: dict[int, tuple[float, tuple[int, ...]]] = {0: (0.0, ())}
-        greedy: dict[int, tuple[int, ...]] = {0: ()}
+            return [tuple(column for *_, column in self._matches(form))]
+        shortest, *own = self._splits(form, most)
+        return list(dict.fromkeys([*shortest, *filter(None, own)]))
+
+    def _splits(self, form: str, most: int) -> tuple[list[_Split], _Split | None, _Split, _Split | None]:
+        matches = list(self._matches(form))
+        shortest: list[list[_Split]] = [[()], *([] for _ in form)]
+        likeliest: dict[int, tuple[float, _Split]] = {0: (0.0, ())}
+        greedy: dict[int, _Split] = {0: ()}
         longest = {start: end for start, end, _ in matches}
         for start, end, column in (match for match in matches if shortest[match[0]]):
             longer = [*shortest[end], *((*split, column) for split in shortest[start])]
@@ -174,14 +188,16 @@ class Splitter:
             likeliest[end] = max(option, likeliest.get(end, option))
             if start in greedy and end == longest[start]:
                 greedy[end] = *greedy[start], column
-        own = self._merged(form), likeliest[len(form)][1], greedy.get(len(form))
-        return list(dict.fromkeys([*shortest[-1], *filter(None, own)]))
+        return shortest[-1], self._merged(form), likeliest[len(form)][1], greedy.get(len(form))
 
-    def own_split(self, form: str) -> tuple[int, ...]:
+    def own_split(self, form: str) -> _Split:
         """Return the split that the tokeniser most likely makes."""
-        return self.splits(form, 1)[0]
+        _, merged, likeliest, greedy = self._splits(form, 1)
+        if self.alphabet.mark == CONTINUATION and greedy:
+            return greedy
+        return merged if merged and self._is_bpe else likeliest
 
-    def _merged(self, form: str) -> tuple[int, ...] | None:
+    def _merged(self, form: str) -> _Split | None:
         """Return BPE's split: merge the pair of neighbours whose token has the best score, while any has."""
         pieces = list(form)
         while True:
@@ -196,6 +212,11 @@ class Splitter:
     def _score(self, column: int) -> float:
         """Return a token's score. Without the tokeniser's own, take its id as its rank under Zipf's law."""
         return self._scores.get(column, -math.log(10 * (column + 1)))
+
+    @cached_property
+    def _is_bpe(self) -> bool:
+        """BPE's scores are ranks. A list without scores is taken for BPE's too."""
+        return all(score == round(score) for score in self._scores.values())
 
     @cached_property
     def _scores(self) -> dict[int, float]:

@@ -8,6 +8,7 @@ import pytest
 
 from fstcore.backend import NBestOptions, Request
 from fstcore.errors import OptionError
+from fstcore.factored import NGRAM_MODEL, SPEECH_GRAPH
 from fstcore_cpu.dense.cost_model import Size
 from fstcore_cpu.plan import (
     BACKOFF_SCORER,
@@ -28,6 +29,7 @@ def machine(states, arcs, step_arcs, sources, **changes):
     """Return the facts of a machine, of which each step reads `step_arcs` arcs from `sources` states."""
     facts = {"size": Size(states, arcs, states), "labels": 100, "epsilons": 0, "epsilon_cycles": 0}
     facts |= {"negative_epsilons": False, "is_indexed_by_source": False, "shared_size": None}
+    facts["is_speech_graph"] = False
     sets = SimpleNamespace(most_arcs=step_arcs, mean_arcs=step_arcs, sources=sources)
     return SimpleNamespace(**facts | {"register_bytes": 32, "sets": sets} | changes)
 
@@ -39,6 +41,7 @@ COMPOSED = machine(40_000, 150_000_000, 400_000, 40_000, shared_size=BIGRAM.size
 UNREPEATED = machine(40_000, 150_000_000, 400_000, 40_000)
 HMM = machine(3_000, 50_000, 50_000, 3_000)
 CYCLIC = machine(3_000, 50_000, 50_000, 3_000, epsilon_cycles=1)
+SPEECH = machine(1, 32, 32, 1, is_speech_graph=True)
 
 VITERBI, FORWARD, COUNTS = map(Request, ("viterbi", "forward", "counts"))
 TEN_BEST, ALL = (Request("nbest", nbest=each) for each in (NBestOptions(10), NBestOptions(9, n_if_cyclic=5)))
@@ -92,6 +95,9 @@ TABLE = [
     (UNREPEATED, TEN_BEST, "strings", BATCH, {}, REFERENCE, 1, 1, ()),
     (HMM, FORWARD, "frames", FRAMES, {}, SCALED_SUMS, 16, 2, (TOKEN_PASSING,)),
     (HMM, VITERBI, "frames", [300], {"is_cold": True, "prunes": True}, PYTHON, 1, 1, (TOKEN_PASSING,)),
+    (SPEECH, VITERBI, "frames", [300], {"is_cold": True, "prunes": True}, TOKEN_PASSING, 1, 1, ()),
+    (SPEECH, needing(TEN_BEST, SPEECH_GRAPH), "frames", FRAMES, {}, LAZY_COMPOSITION, 1, 2, ()),
+    (GRAMMAR, needing(FORWARD, NGRAM_MODEL), "strings", ONE, {}, BACKOFF_SCORER, 1, 1, ()),
     (CYCLIC, FORWARD, "frames", FRAMES, {}, TOKEN_PASSING, 1, 2, ()),
 ]
 # fmt: on

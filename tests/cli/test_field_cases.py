@@ -20,6 +20,7 @@ GROUPS = {
     "language models and morphologies": 14,
     "sweep": "sweep",
     "plan": "plan",
+    "speech at scale": "speech",
 }
 
 

@@ -16,7 +16,6 @@ from fstcore_cpu.lattice.links import (
     copy_key,
     end_machine,
     is_idle,
-    position_cutoff,
     write_and_link,
 )
 from fstcore_cpu.lattice.machines import Machines
@@ -24,8 +23,12 @@ from fstcore_cpu.speech_graph import (
     ROOT,
     SearchGraph,
     State,
+    cheapest_move,
+    cheapest_stay,
+    edge_budget,
     edges_of,
     first_edge_reading,
+    load_weights,
     move_of,
     sides_of,
     stop_cost,
@@ -60,29 +63,51 @@ def read_step(
     step: tuple[int, int, bool],
     cutoff: float,
 ) -> bool:
-    """Read a row from every node that pruning kept, and tell whether any link was made.
+    """Read a row from the nodes that pruning kept, by the moves that `speech_graph` allows.
 
-    `step` has the position, the row, and whether that is the last. The blank, the held token and the row's
-    best column go first. Pruning the nodes that those make gives a cost above which no other move is needed.
+    `step` has the position, the row, and whether that is the last. Tell whether any link was made.
     """
     (position, row, is_last), sets, first_link, limit = step, job.sets, active.counters[0].links, np.inf
-    for turn in range(2):
-        node = signed(job.positions[position].first)
-        while node >= 0 and not active.counters[0].overflow:
-            before, held = active.nodes[node].cost, _state_at(active, node)[1]
-            is_kept = is_idle(machines, active, node) and before <= cutoff
-            for entry in range(sets.starts[row], sets.starts[row + 1] if is_kept else 0):
-                column, weight = signed(sets.slot[entry]), sets.weight[entry]
-                goes_first = column == graph.blank or column == held or weight == 0
-                if goes_first == (turn == 0) and weight < np.inf:
-                    source = node, position + 1, ENDING if is_last else IDLE
-                    read_column(
-                        machines, graph, job, active, source, (column, entry), limit - before - weight
+    load_weights(graph, sets, row)
+    gain, leader = max(graph.gains), _best_node(machines, job, active, position)
+    if job.pruning.prunes and not is_last and leader >= 0:
+        limit = active.nodes[leader].cost + cheapest_move(graph, _state_at(active, leader))
+        limit += job.pruning.beam
+    node = signed(job.positions[position].first)
+    while node >= 0 and not active.counters[0].overflow:
+        if is_idle(machines, active, node) and active.nodes[node].cost <= cutoff:
+            budget = limit - active.nodes[node].cost
+            stay_budget = max(budget, cheapest_stay(graph, _state_at(active, node)))
+            for entry in range(sets.starts[row], sets.starts[row + 1]):
+                weight = sets.weight[np.uint64(entry)]
+                if weight <= max(stay_budget, budget + gain) and weight < np.inf:
+                    source, read = (
+                        (node, position + 1, ENDING if is_last else IDLE),
+                        (signed(sets.slot[entry]), entry),
                     )
-            node = active.nodes[node].next
-        if turn == 0 and job.pruning.prunes and not is_last and not active.counters[0].overflow:
-            limit = position_cutoff(machines, job, active, position + 1, active.counters[0].links)
+                    read_column(
+                        machines,
+                        graph,
+                        job,
+                        active,
+                        source,
+                        read,
+                        (weight <= stay_budget, edge_budget(budget, weight)),
+                    )
+        node = active.nodes[node].next
     return active.counters[0].links > first_link
+
+
+@inline
+def _best_node(machines: Machines, job: LatticeJob, active: ActiveLattice, position: int) -> int:
+    node, best = signed(job.positions[position].first), -1
+    while node >= 0:
+        if is_idle(machines, active, node) and (
+            best < 0 or active.nodes[node].cost < active.nodes[best].cost
+        ):
+            best = node
+        node = active.nodes[node].next
+    return best
 
 
 @inline
@@ -93,18 +118,17 @@ def read_column(
     active: ActiveLattice,
     source: _Source,
     read: tuple[int, int],
-    budget: float,
+    allowed: tuple[bool, float],
 ) -> None:
-    """Make the moves that read a column and cost at most `budget`. `read` has the column, and the link's entry.
+    """Make the moves that read a column. `read` has the column, and the link's entry.
 
+    `allowed` says whether a move may stay at the node, and what an edge may cost.
     With the entry EPSILON, make those that end the last word without a frame for its boundary.
     """
-    node, (column, entry) = source[0], read
+    node, (column, entry), (may_stay, budget) = source[0], read, allowed
     place, held, history, phrase = state = _state_at(active, node)
-    if budget < 0 and not len(graph.boosts.labels):
-        return
     stays = column == graph.blank or column == held or (place == ROOT and column == graph.boundary)
-    if stays and entry != EPSILON and budget >= 0:
+    if stays and may_stay:
         _link(machines, job, active, source, (place, column, history, phrase), (0.0, column, entry, 0))
     first_side, last_side = sides_of(graph, place)
     for side in range(first_side, last_side if column != held and column != graph.blank else 0):
@@ -115,7 +139,7 @@ def read_column(
             if edge.column != column:
                 break
             cost, target = take_edge(graph, tree, side, edge, state, budget)
-            if cost <= budget and cost < np.inf and (entry != EPSILON or edge.target == ROOT):
+            if cost < np.inf and (entry != EPSILON or edge.target == ROOT):
                 move = move_of(graph, side, k) + (UNREAD if entry == EPSILON else 0)
                 _link(machines, job, active, source, target, (cost, move, entry, signed(edge.label)))
 

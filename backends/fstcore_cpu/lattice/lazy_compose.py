@@ -183,7 +183,7 @@ def _move(
         if pending > ENDING or (
             pending == ENDING and end_graph(machines, graph, job, active, node, position)
         ):
-            read_column(machines, graph, job, active, source, read, np.inf)
+            read_column(machines, graph, job, active, source, read, (pending != ENDING, np.inf))
         return pending == IDLE
     free = signed(machines.states[state].first)
     reading = signed(machines.states[state].reading)

@@ -7,7 +7,7 @@ import numpy as np
 from fstcore.arrays import Array
 from fstcore.backend.cascade import COPY, NOTHING, OUTSIDE
 from fstcore.backend.lattice import EPSILON, FINAL, PENDING
-from fstcore.jit import Record, inline, signed
+from fstcore.jit import Record, float64, inline, signed
 from fstcore.ngrams.lookup import read_word
 from fstcore_cpu.cutoff import cutoff_among
 from fstcore_cpu.lattice.active_lattice import LAST, ActiveLattice, add_link, find_node
@@ -91,7 +91,7 @@ def take_arc(
     pending for that machine, and the symbol and the entry that the arc reads.
     """
     k, (pending, symbol, entry) = source[2], read
-    key, cost = active.keys[np.uint64(active.counters[0].nodes)], np.float64(arc.cost)
+    key, cost = active.keys[np.uint64(active.counters[0].nodes)], float64(arc.cost)
     writes = signed(machines.writes[arc.number])
     prefetch(machines.states, arc.target)
     key[k] = signed(arc.target) << 32 | pending

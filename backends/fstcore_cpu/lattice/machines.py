@@ -15,7 +15,7 @@ PLAIN, FAILURE, SET, REQUIRE, DISALLOW, DISALLOW_COMPATIBLE, UNIFY = range(7)
 #: What an arc that reads nothing does. A feature is some bits of one word of a node's key: 0 if it is not
 #: set, twice the number of its value if it is, and one more if it is set against that value.
 RULE = np.dtype([("kind", "i4"), ("word", "i4"), ("shift", "i8"), ("mask", "i8"), ("value", "i8")])
-#: An n-gram model has its number among the `Models`, and the word of a key that holds its history. Others have -1.
+#: `model` is an n-gram model's number among the `Models`, or -1. `history` is its word of a key.
 MACHINE = np.dtype([(name, "i4") for name in ("first_slot", "identity", "unknown", "model", "history")])
 Models = tuple[NGramModel, ...]
 
@@ -34,7 +34,7 @@ class Machines(NamedTuple):
     word_of_slot: Array  # for the slots of n-gram models
     graph_labels: Array  # what a speech graph writes, if a machine follows it
     arc_offset: int  # is added to an arc's number in a link, so that a speech graph's moves come first
-    # The start's key: a word for each machine, the features, the models' histories, and a speech graph's state.
+    # The start's key: a word for each machine, the features, the histories, and a speech graph's state.
     first_key: Array
 
 

@@ -12,6 +12,7 @@ from fstcore.arrays import Array
 from fstcore.backend import Batch, Request, Totals
 from fstcore.jit import inline, kernel, signed
 from fstcore.ngrams.language_model import LanguageModel
+from fstcore.ngrams.lookup import choose
 from fstcore.ngrams.model import NGramModel
 from fstcore_cpu.interrupts import must_stop
 from fstcore_cpu.outcome import Outcome, Part, over_spans
@@ -21,16 +22,17 @@ from fstcore_cpu.workers import Worker, Workers
 
 #: A word of a string: the longest n-gram found so far that ends there, and the back-off costs to pay for it.
 _PLACE = np.dtype([("backoff", "f8"), ("word", "i4"), ("ngram", "i4")])
-#: The search for the word of a place among the n-grams low:low + size, which are some successors of `history`.
+#: The search for the word of a place among the n-grams low:low + size, which are successors of `history`.
 _SEARCH = np.dtype([(name, "u4") for name in ("place", "word", "history", "low", "size")])
 _NO_WORD = -1
 # Searches run side by side in groups of this many. Strings are taken until they have so many words.
-_GROUP, _BLOCK = 32, 4096
+_GROUP, _BLOCK = 128, 4096
 
 
 class _Memory(NamedTuple):
     places: Array
     searches: Array
+    open_searches: Array
     control: Array
 
 
@@ -43,7 +45,10 @@ class NGramScorer:
 
         def score_span(worker: Worker, first: int, last: int, batch: Batch) -> list[Part]:
             arrays = worker.array("places", size, _PLACE), worker.array("searches", size, _SEARCH)
-            totals, memory = Totals.blank(last - first), _Memory(*arrays, worker.control)
+            totals, memory = (
+                Totals.blank(last - first),
+                _Memory(*arrays, np.empty(_GROUP, np.uint32), worker.control),
+            )
             _score(model.ngrams, model.word_of_slot, batch.starts[first:], batch.rows, totals, memory)
             return [(slice(first, last), totals)]
 
@@ -70,7 +75,7 @@ def _score(
                 )
                 count += 1
             last += 1
-        _find_longest(model, places[:count], memory.searches)
+        _find_longest(model, places[:count], memory)
         count = 0
         for i in range(done, last):
             cost, length, totals.reached[i] = 0.0, starts[i + 1] - starts[i], 0
@@ -84,18 +89,18 @@ def _score(
 
 
 @inline
-def _find_longest(model: NGramModel, places: Array, searches: Array) -> None:
+def _find_longest(model: NGramModel, places: Array, memory: _Memory) -> None:
     """Replace each place's unigram by its longest n-gram, and add up the back-off costs of longer histories.
 
-    Every listed history is tried, shortest first. One that lacks the word adds its back-off cost, and one that
-    has it sets those costs aside.
+    Every listed history is tried, shortest first. One that lacks the word adds its back-off cost, and one
+    that has it sets those costs aside.
     """
-    count = 0
+    searches, count = memory.searches, 0
     for at in range(len(places) - 1):
         count = _add_search(model, places, searches, count, at + 1, signed(places[at].ngram))
     while count:
         for first in range(0, count, _GROUP):
-            _narrow(model, searches[first : min(first + _GROUP, count)])
+            _narrow(model, searches[first : min(first + _GROUP, count)], memory.open_searches)
         searched, count = count, 0
         for k in range(searched):
             search = searches[k]
@@ -118,18 +123,25 @@ def _add_search(model: NGramModel, places: Array, searches: Array, count: int, a
 
 
 @inline
-def _narrow(model: NGramModel, searches: Array) -> None:
-    """Run binary searches side by side, until each has at most one n-gram left."""
-    longest = np.uint32(0)
-    for search in searches:
+def _narrow(model: NGramModel, searches: Array, open_searches: Array) -> None:
+    """Run binary searches side by side, a step of each in turn, until each has at most one n-gram left."""
+    count = 0
+    for k in range(len(searches)):
+        search = searches[k]
         search.low = model.first[search.history]
         search.size = model.first[search.history + np.uint32(1)] - search.low
-        longest = max(longest, search.size)
         prefetch(model.word, search.low + (search.size >> np.uint32(1)))
-    while longest > 1:
-        longest -= longest >> np.uint32(1)
-        for search in searches:
-            half = search.size >> np.uint32(1)
-            if half:
-                search.low += half * (model.word[search.low + half] <= search.word)
-                search.size -= half
+        open_searches[np.uint64(count)] = k
+        count += search.size > 1
+    while count:
+        were_open, count = count, 0
+        for k in open_searches[:were_open]:
+            search = searches[k]
+            low, half = signed(search.low), signed(search.size) >> 1
+            low, size = (
+                choose(model.word[np.uint64(low + half)] <= search.word, low + half, low),
+                search.size - half,
+            )
+            search.low, search.size, open_searches[np.uint64(count)] = low, size, k
+            prefetch(model.word, low + (size >> 1))
+            count += size > 1

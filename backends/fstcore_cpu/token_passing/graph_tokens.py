@@ -12,16 +12,22 @@ from fstcore_cpu.speech_graph import (
     ROOT,
     SearchGraph,
     State,
+    cheapest_move,
+    cheapest_stay,
+    count_stays,
+    edge_budget,
     edges_of,
+    load_weights,
     move_of,
+    next_edge_within,
     sides_of,
     start_state,
+    stay_column,
     stop_cost,
     take_edge,
     tree_of,
 )
 from fstcore_cpu.steps import SetArrays
-from fstcore_cpu.token_passing.emitting import ROUNDING
 from fstcore_cpu.token_passing.tokens import TokenMemory
 
 NO_MOVE = -1
@@ -37,46 +43,47 @@ def add_start_token(graph: SearchGraph, memory: TokenMemory) -> None:
 @inline
 def process_emitting_graph(
     graph: SearchGraph, sets: SetArrays, row: int, old: tuple[int, int], memory: TokenMemory, beam: float
-) -> tuple[bool, float]:
-    """`process_emitting_dense` for a speech graph. A move that is already beyond the beam reads no n-gram."""
-    counters, weights = memory.counters[0], sets.weight[sets.starts[row] : sets.starts[row + 1]]
-    if len(weights) != graph.num_columns:
-        graph.weights[:] = np.inf
-        for entry in range(sets.starts[row], sets.starts[row + 1]):
-            graph.weights[sets.slot[entry]] = sets.weight[entry]
-        weights = graph.weights
-    leader = counters.best if beam < np.inf and old[0] <= counters.best < old[1] else old[0]
-    cutoff, limit, visited = counters.cutoff, np.inf, 0
-    for turn in range(old[0], old[1]):
-        token = leader if turn == old[0] else old[0] if turn == leader else turn
+) -> bool:
+    """Read a row from the old tokens, by the moves that `speech_graph` allows. Tell whether any was made."""
+    counters, weights, visited = memory.counters[0], graph.weights, 0
+    cutoff, limit, least = counters.cutoff, np.inf, load_weights(graph, sets, row)
+    if beam < np.inf and old[0] < old[1]:
+        leader = memory.tokens[counters.best]
+        limit = leader.cost + cheapest_move(graph, _state_of(leader)) + beam
+    for token in range(old[0], old[1]):
         before = memory.tokens[np.uint64(token)].cost
         if before > cutoff:
             continue
         node, held, history, phrase = state = _state_of(memory.tokens[np.uint64(token)])
-        # The blank, the held token and, between words, the boundary all stay at the node.
-        for stay in range(3 if node == ROOT and graph.boundary >= 0 else 2):
-            column = graph.blank if stay == 0 else held if stay == 1 else graph.boundary
-            cost = before + weights[np.uint64(column)]
-            if cost <= limit and cost < np.inf and not (stay == 1 and held == graph.blank):
-                limit = min(limit, cost + beam)
-                _relax(memory, (node, column, history, phrase), cost, token, column)
+        budget = limit - before
+        most = max(budget, cheapest_stay(graph, state))
+        for turn in range(count_stays(graph, state)):
+            column = stay_column(graph, state, turn)
+            weight = weights[np.uint64(column)]
+            if weight <= most and weight < np.inf:
+                _relax(memory, (node, column, history, phrase), before + weight, token, column)
         first_side, last_side = sides_of(graph, node)
         for side in range(first_side, last_side):
+            most = max(budget + graph.gains[side], 0.0)
+            if least > most:
+                continue
             tree = tree_of(graph, side)
-            first, last = edges_of(tree, node)
-            visited += last - first
-            for k in range(first, last):
+            k, last = edges_of(tree, node)
+            visited += last - k
+            while True:
+                k = next_edge_within(tree, k, last, weights, most)
+                if k == last:
+                    break
                 edge = tree.edges[np.uint64(k)]
-                heard = before + weights[edge.column]
-                if edge.column == held or not heard < np.inf:
-                    continue
-                cost, target = take_edge(graph, tree, side, edge, state, limit - heard)
-                if cost <= limit - heard and cost < np.inf:
-                    limit = min(limit, heard + cost + beam)
-                    _relax(memory, target, heard + cost, token, move_of(graph, side, k))
+                weight = weights[edge.column]
+                if edge.column != held and weight < np.inf:
+                    cost, target = take_edge(graph, tree, side, edge, state, edge_budget(budget, weight))
+                    if cost < np.inf:
+                        _relax(memory, target, before + cost + weight, token, move_of(graph, side, k))
+                k += 1
     counters.work += visited
     _empty_buckets(memory)
-    return counters.count > counters.first, limit - ROUNDING
+    return counters.count > counters.first
 
 
 @inline

@@ -141,13 +141,13 @@ def advance(
 
     As in Kaldi, a pruned search for best paths makes no token that arrives beyond the adaptive beam. If such
     a token might have survived pruning, the position is made again with a wider beam. So the result is that
-    of making every token and then pruning. If a speech graph's tokens do not fit, it sets `is_full` and leaves
-    the position before as the newest.
+    of making every token and then pruning. If a speech graph's tokens do not fit, it sets `is_full` and
+    leaves the position before as the newest.
     """
     (row, bit, is_last), counters, read = step, memory.counters[0], False
     old, beam = (counters.first, counters.count), np.inf
     if pruning is not None and tropical is not None and not is_last and bit == ANYTHING:
-        beam = max(counters.adaptive_beam, pruning.beam + 2 * ROUNDING)
+        beam = max(counters.adaptive_beam, pruning.beam + 2 * ROUNDING) if graph is None else pruning.beam
     while True:
         counters.first = counters.count = first
         complete_to = np.inf
@@ -155,7 +155,7 @@ def advance(
             if row == NO_ROW:
                 add_start_token(graph, memory)
             else:
-                read, complete_to = process_emitting_graph(graph, sets, row, old, memory, beam)
+                read = process_emitting_graph(graph, sets, row, old, memory, beam)
             if counters.is_full:
                 counters.first, counters.count = old
                 return False

@@ -1,7 +1,6 @@
 """CTC graphs, and the controls of speech decoding."""
 
 import gc
-import itertools
 import json
 import math
 import tracemalloc
@@ -16,73 +15,13 @@ from fstcore.rules import SpeechRules
 from fstcore.testing.machines import random_machine
 from fstcore_bench.contenders.speech import word_error
 from tests import needs
-from tests.models import arpa_text, random_ngrams, sentence_cost
-
-LETTERS = ["<pad>", "|", "a", "b"]
-WORDS = ["a", "aa", "ab", "b"]
-UNIGRAMS = {(word,): (-1.0, 0.0) for word in ("<s>", "</s>", *WORDS)}
+from tests.models import arpa_text
+from tests.speech.cases import LETTERS, UNIGRAMS, heard
 
 
-def heard(text, tokens=LETTERS):
-    return Emissions.from_log_probs(
-        9.0 * np.eye(len(tokens))[[tokens.index(c) if c != "_" else 0 for c in text]] - 9
-    )
-
-
-@pytest.fixture
-def graph(file):
-    return ctc_graph(file(arpa_text(UNIGRAMS)), LETTERS)
-
-
-def by_letters(tokens):
-    text = "".join(tokens).lstrip("|")
-    return [text.removesuffix("|").split("|") if text else []]
-
-
-def by_subwords(tokens):
-    return ["".join(tokens).replace("▁", " ").split()] if not tokens or tokens[0][0] == "▁" else []
-
-
-def by_lexicon(tokens):
-    if not tokens:
-        return [[]]
-    return [
-        [word, *rest]
-        for word, spellings in LEXICON.items()
-        for spelling in spellings
-        if tokens[: len(spelling)] == spelling
-        for rest in by_lexicon(tokens[len(spelling) :])
-    ]
-
-
-LEXICON = {"a": [["x"]], "aa": [["x", "x"], ["z"]], "ab": [["x", "y"]], "b": [["y"], ["z"]]}
-
-
-@pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize(
-    ("tokens", "lexicon", "readings"),
-    [
-        (LETTERS, None, by_letters),
-        (["<blk>", "▁a", "▁b", "▁ab", "a", "b"], None, by_subwords),
-        (["<blank>", "x", "y", "z"], LEXICON, by_lexicon),
-    ],
-)
-def test_exact_search_agrees_with_enumeration(file, seed, tokens, lexicon, readings):
-    """The model lists every n-gram and backing off is dear, so epsilons give its exact scores."""
-    rng = np.random.default_rng(seed)
-    ngrams = {
-        gram: (log, -30.0 * (len(gram) == 1)) for gram, (log, _) in random_ngrams(rng, WORDS, 2, 1).items()
-    }
-    costs, best = rng.uniform(0, 4, (5, len(tokens))), {}
-    for alignment in itertools.product(range(len(tokens)), repeat=len(costs)):
-        paid = costs[range(len(costs)), alignment].sum()
-        for words in readings([tokens[column] for column, _ in itertools.groupby(alignment) if column]):
-            if set(words) <= set(WORDS):
-                cost = paid + sentence_cost(ngrams, words) + 0.5 * len(words)
-                best[" ".join(words)] = min(cost, best.get(" ".join(words), math.inf))
-    graph = ctc_graph(file(arpa_text(ngrams)), tokens, lexicon, word_penalty=0.5)
-    (paths,) = Decoder(graph, beam=math.inf).outputs([Emissions(costs)])
-    assert {path.output: path.cost for path in paths} == pytest.approx(best, abs=1e-4)
+@pytest.fixture(params=[False, True], ids=["factors", "composed"])
+def graph(file, request):
+    return ctc_graph(file(arpa_text(UNIGRAMS)), LETTERS, composed=request.param)
 
 
 def test_words_run_from_their_first_token_to_their_last(graph):
