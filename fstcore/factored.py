@@ -5,7 +5,7 @@ A search reads the factors directly. The plain arcs of `Fst` are far larger, and
 
 from dataclasses import fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 from fstcore.arrays import read_only
 from fstcore.fst import Fst
@@ -54,7 +54,7 @@ class Factors:
         raise NotImplementedError
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "composed"}
+        return {each.name: getattr(self, each.name) for each in fields(cast(Any, self))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Make the unpickled arrays read-only again, since kernels are compiled for such arrays."""

@@ -32,6 +32,7 @@ log = logging.getLogger("fstcore")
 _WORTH_COMPILING = 300_000
 
 _numba_is_loaded = False
+_specialisations: dict[object, Any] = {}
 
 
 def numba_is_loaded() -> bool:
@@ -85,7 +86,20 @@ def specialised(compiled: Function, *arguments: Any) -> Function:
     """
     import numba
 
-    return cast(Any, compiled).compile(tuple(map(numba.typeof, arguments)))
+    key = compiled, _type_key(arguments)
+    if key not in _specialisations:
+        _specialisations[key] = cast(Any, compiled).compile(tuple(map(numba.typeof, arguments)))
+    return _specialisations[key]
+
+
+def _type_key(value: Any) -> object:
+    """Return all that Numba's type of a value depends on. Finding that type takes a hundred times as long."""
+    if isinstance(value, tuple):
+        return type(value), *map(_type_key, value)
+    if isinstance(value, np.ndarray):
+        flags = value.flags
+        return value.dtype, value.ndim, flags.writeable, flags.c_contiguous, flags.f_contiguous, flags.aligned
+    return type(value)
 
 
 def for_size(function: Function, iterations: int) -> Function:

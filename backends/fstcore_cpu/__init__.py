@@ -11,6 +11,7 @@ A search is imported, and its indexes are built, when a plan first names it.
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from importlib.metadata import version
 from typing import Any, TypeVar
 
@@ -34,6 +35,7 @@ from fstcore_cpu.stats import BatchShape, MachineStats
 
 Results = TypeVar("Results")
 
+_version = cache(version)  # reading a package's metadata takes as long as decoding an utterance
 _VITERBI = Request("viterbi")
 
 log = logging.getLogger("fstcore")
@@ -96,7 +98,7 @@ class CpuBackend(Backend):
 
     @classmethod
     def status(cls) -> Status:
-        return Status(True, f"Numba {version('numba')}, {usable_cores()} threads")
+        return Status(True, f"Numba {_version('numba')}, {usable_cores()} threads")
 
     @classmethod
     def can_prune(cls, options: Mapping[str, Any]) -> bool:

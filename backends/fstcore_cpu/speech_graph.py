@@ -63,7 +63,9 @@ def search_graph(graph: CtcGraph, worker: Worker) -> SearchGraph:
             worker.array("answers", 1 << _CACHE_BITS, ANSWER),
             worker.array("weights", graph.num_columns, float),
         )
-        gains = [-float(tree.edges["cost"].min(initial=0)) for tree in (graph.tree, graph.boosts.tree)]
+        # The graph's own costs are pushed to its root, so only there can an edge's be negative.
+        edges = graph.tree.edges[: graph.tree.nodes["edges"][1]], graph.boosts.tree.edges
+        gains = [-float(own["cost"].min(initial=0)) for own in edges]
         bonus = float(graph.boosts.phrases.bonus.max() + graph.boosts.phrases.credit.max())
         own = (
             graph.num_columns,

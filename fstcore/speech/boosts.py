@@ -67,20 +67,24 @@ class _Words:
 
     def labels_of(self, phrase: str) -> tuple[int, ...]:
         """Return a phrase's labels, or nothing if it cannot be written."""
-        words = [phrase] if phrase in self._table else phrase.split()
-        for word in words:
-            if word not in self._labels:
-                self._labels[word] = self._label(word)
-        labels = tuple(map(self._labels.__getitem__, words))
+        words = phrase.split()
+        if words != [phrase] and self._table.find(phrase) > 0:  # a word of the model may hold an odd space
+            words = [phrase]
+        labels = tuple([self._labels.get(word) or self._new_label(word) for word in words])
         return labels if all(labels) else ()
+
+    def _new_label(self, word: str) -> int:
+        self._labels[word] = self._label(word)
+        return self._labels[word]
 
     def _label(self, word: str) -> int:
         graph, table = self._graph, self._table
-        cases = dict.fromkeys((word, word.upper(), word.lower()))
-        listed = [label for label in map(table.find, cases) if label > 0]
-        for label in listed:
-            if self._gather(label):
-                return label
+        listed = []
+        for case in dict.fromkeys((word, word.upper(), word.lower())):
+            if (label := table.find(case)) > 0:
+                if self._gather(label):
+                    return label
+                listed.append(label)
         if not (forms := graph.splitter.forms(word)[0]):
             return 0
         if listed:  # the lexicon left it out
@@ -96,11 +100,9 @@ class _Words:
 
     def _gather(self, label: int) -> bool:
         """Take a label's entries from the graph, and tell whether it has any."""
-        spellings = self._graph.spellings
-        first, last = spellings.label.searchsorted(np.array([label, label + 1], np.uint32)).tolist()
-        if first < last:
-            self.entries[label] = spellings.entries(first, last)
-        return first < last
+        if found := self._graph.entries.of_label(label):
+            self.entries[label] = found
+        return bool(found)
 
 
 class _Tokens(_Words):

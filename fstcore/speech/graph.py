@@ -9,7 +9,7 @@ num_columns + 4 x an edge + IN_BOOST_TREE or 0 + UNREAD or 0.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ from fstcore.rules import SpeechRules
 from fstcore.speech import composed
 from fstcore.speech.phrases import Phrases, build_phrases
 from fstcore.speech.prefix_tree import EDGE, NODE, RANGE, PrefixTree
-from fstcore.speech.spellings import Entry, Spellings
+from fstcore.speech.spellings import Entry, EntryIndex, Spellings
 from fstcore.speech.splitter import Splitter
 
 #: An UNREAD move takes the boundary that an utterance's last word may lack. It reads no frame.
@@ -74,6 +74,10 @@ class CtcGraph(Factors):
         return self.num_columns + 4 * max(len(self.tree.edges), len(self.boosts.tree.edges))
 
     @cached_property
+    def entries(self) -> EntryIndex:
+        return EntryIndex(self.spellings)
+
+    @cached_property
     def written_labels(self) -> Array:
         """All that the graph writes, in order."""
         return frozen(distinct(np.concatenate([self.tree.edges["label"], self.boosts.labels])), np.uint32)
@@ -90,7 +94,7 @@ class CtcGraph(Factors):
 
     def compose(self, exact: bool, on_demand: bool = False) -> Fst:
         """Return plain arcs, without boosts or symbols. Unless `exact`, they back off by epsilons."""
-        entries = [*self.spellings.entries(0, len(self.spellings.label)), *self.added]
+        entries = [*self.entries, *self.added]
         arcs_of_word = np.bincount(self.ngrams.word[1:], minlength=self.ngrams.num_words)
         spelled = composed.split_all(entries, arcs_of_word, self.splitter)
         if on_demand and not exact:
@@ -109,9 +113,7 @@ class CtcGraph(Factors):
         )
 
     def label_loop(self) -> Fst:
-        labels = 1 + np.arange(self.num_columns)
-        loop = Fst.from_arcs(0 * labels, 0 * labels, labels, 0 * labels, np.zeros(len(labels)), 0, {0: 0.0})
-        return loop.with_speech(SpeechRules(word_starts=1)).with_attached(self, SPEECH_GRAPH)
+        return _column_loop(self.num_columns).with_attached(self, SPEECH_GRAPH)
 
     def ending_anywhere(self) -> "CtcGraph":
         return replace(self, ngrams=self.ngrams._replace(end=ANYWHERE))
@@ -166,3 +168,10 @@ class CtcGraph(Factors):
 
     def __repr__(self) -> str:
         return f"a prefix tree of {len(self.tree.nodes) - 1:,} nodes and {self.ngrams.num_ngrams:,} n-grams"
+
+
+@lru_cache(8)
+def _column_loop(count: int) -> Fst:
+    labels = 1 + np.arange(count)
+    loop = Fst.from_arcs(0 * labels, 0 * labels, labels, 0 * labels, np.zeros(count), 0, {0: 0.0})
+    return loop.with_speech(SpeechRules(word_starts=1))

@@ -2,7 +2,8 @@
 
 import logging
 import unicodedata
-from collections.abc import Iterable, Sequence
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -54,14 +55,28 @@ class Spellings(NamedTuple):
         numbers = frozen(label, np.uint32), frozen(word, np.uint32), frozen(cost, np.float32)
         return Spellings(*numbers, frozen(starts_of(list(map(len, forms)))), text)
 
-    def entries(self, first: int, last: int) -> list[Entry]:
-        found = []
-        for k in range(first, last):
-            form = (
-                self.text[self.starts[k] : self.starts[k + 1]].tobytes().decode("utf-32-le", "surrogatepass")
-            )
-            found.append(Entry(self.label.item(k), self.word.item(k), form, self.cost.item(k)))
+
+class EntryIndex:
+    """Finds entries in `Spellings` that are in order of label."""
+
+    def __init__(self, spellings: Spellings) -> None:
+        self._label, self._word, self._cost, self._starts = (array.data for array in spellings[:4])
+        self._text = spellings.text.tobytes().decode("utf-32-le", "surrogatepass")
+
+    def of_label(self, label: int) -> list[Entry]:
+        found, k = [], bisect_left(self._label, label)
+        while k < len(self._label) and self._label[k] == label:
+            found.append(self._entry(k))
+            k += 1
         return found
+
+    def __iter__(self) -> Iterator[Entry]:
+        return map(self._entry, range(len(self._label)))
+
+    def _entry(self, k: int) -> Entry:
+        return Entry(
+            self._label[k], self._word[k], self._text[self._starts[k] : self._starts[k + 1]], self._cost[k]
+        )
 
 
 class Spelled(NamedTuple):

@@ -72,6 +72,8 @@ class Splitter:
         if not word or SPECIAL.fullmatch(word) or _HAS_TOKENS(word):
             return [], False
         word = unicodedata.normalize("NFC", word)
+        if not self.alphabet.marks_starts and self._single.issuperset(word):  # the usual case, for speed
+            return [self.ended(word)], False
         for text, in_bytes in self._attempts(word):
             marked = map(self._with_bytes, self._marked(text)) if in_bytes else self._marked(text)
             if found := list(filter(self._can_spell, marked)):
