@@ -68,6 +68,14 @@ KALDI_NARROW = Side("kaldi-decoder, beam 8", "kaldi.Kaldi", {"beam": 8, "min_act
 KALDI_GRAPH = Side("kaldilm and kaldifst", "kaldi.KaldiGraph", peer=True)
 KALDI_SCRIPT = Side("kaldi-decoder, vector file", "kaldi.KaldiScript", {"type": "vector"}, peer=True)
 KALDI_CONST = Side("kaldi-decoder, const file", "kaldi.KaldiScript", {"type": "const"}, peer=True)
+FLASHLIGHT = Side("flashlight, beam size 100", "large_model.Flashlight", peer=True)
+FLASHLIGHT_SCRIPT = Side("flashlight, ARPA file", "large_model.FlashlightScript", peer=True)
+KENLM_LOADING = Side("KenLM, loading the ARPA file", "large_model.KenLmLoading", peer=True)
+KENLM_LINE = Side("KenLM, ARPA file", "large_model.KenLmLine", peer=True)
+NO_BOOSTS = Side("one decoder, no boosts", "large_model.Requests", {"phrases": 0})
+GRAPH = Side("fstcore graph", "speech.Graph")
+NATIVE_GRAPH = Side("fstcore decode, native file", "speech.Decode", {"native": True})
+SCORE_LINE = Side("fstcore score, native file", "large_model.ScoreLine")
 TORCH = Side("ctc_loss", "losses.CtcLoss", peer=True, tolerance=2e-3)  # it adds up in float32
 SERIAL, CPU, FACTORS = backend("serial"), backend("cpu"), backend("cpu", factored=True)
 ONE_THREAD = backend("cpu", "cpu, 1 thread", threads=1)
@@ -78,6 +86,7 @@ UNSHARED = backend("cpu", "cpu, columns not shared", share=False)
 ORACLES: tuple[Side, ...] = (SERIAL, FACTORS_IN_PYTHON, OPENFST, SCIPY_BATCH, HMMLEARN, FSTCOMPILE, PAPER)
 ORACLES += IMPORT_NUMBA, PYNINI_SCRIPT, REWRITE, HFST, HFST_PROCESS, KENLM
 ORACLES += KALDI, KALDI_GRAPH, KALDI_SCRIPT, TORCH
+ORACLES += FLASHLIGHT, FLASHLIGHT_SCRIPT, KENLM_LOADING, KENLM_LINE, NO_BOOSTS
 
 VITERBI, FORWARD = Task("Viterbi", "viterbi", 100), Task("forward", "forward", 100)
 BACKWARD, COUNTS = Task("backward", "backward", 100), Task("forward-backward", "expected_counts", 100)
@@ -94,6 +103,10 @@ FEW_LINES = Task("Viterbi, 20 lines a call", "viterbi", per_call=20)
 WORD_LIST = Task("whole process, 100,000 words", "lookup", 100_000)
 TEN_BEST = Task("10-best", "nbest", 100, arguments={"n": 10})
 TEN_DISTINCT = Task("10 distinct", "nbest", 100, arguments={"n": 10, "distinct": True})
+RECOGNISING, BUILDING = (
+    Task("decoding", "viterbi", at_most=True),
+    Task("building the graph", "graph", at_most=True),
+)
 HUNDRED_BEST = Task("100-best", "nbest", 100, arguments={"n": 100})
 
 
@@ -109,20 +122,32 @@ def _grammar_plan(name: str) -> Plan:
     return plan
 
 
-def _recognition_plan() -> Plan:
-    def recogniser(title: str, threads: int, **options: Any) -> Side:
-        return Side(title, "speech.Recogniser", options | {"backend": "cpu", "threads": threads})
+def _recogniser(title: str, threads: int, **options: Any) -> Side:
+    return Side(title, "speech.Recogniser", options | {"backend": "cpu", "threads": threads})
 
-    ours = [recogniser("cpu, beam 16, 1 thread", 1, **KALDI.options)]
-    ours += [recogniser("cpu, beam 16, 2 threads", 2, **KALDI.options)]
-    ours += [recogniser("cpu, the graph's defaults, 1 thread", 1)]
-    native = Side("fstcore decode, native file", "speech.Decode", {"native": True})
-    graph = Side("fstcore graph", "speech.Graph")
+
+def _recognition_plan() -> Plan:
+    ours = [_recogniser("cpu, beam 16, 1 thread", 1, **KALDI.options)]
+    ours += [_recogniser("cpu, beam 16, 2 threads", 2, **KALDI.options)]
+    ours += [_recogniser("cpu, the graph's defaults, 1 thread", 1)]
     vector = Side("fstcore decode, the vector file", "speech.Decode", {"native": False})
     return {
-        Task("decoding", "viterbi", at_most=True): [KALDI, KALDI_NARROW, *ours],
-        Task("building the graph", "graph", at_most=True): [KALDI_GRAPH, graph],
-        Task("first transcript", "start", 1, at_most=True): [KALDI_SCRIPT, KALDI_CONST, native, vector],
+        RECOGNISING: [KALDI, KALDI_NARROW, *ours],
+        BUILDING: [KALDI_GRAPH, GRAPH],
+        Task("first transcript", "start", 1, at_most=True): [KALDI_SCRIPT, KALDI_CONST, NATIVE_GRAPH, vector],
+    }
+
+
+def _large_recognition_plan() -> Plan:
+    boosted = [
+        Side(f"a new decoder, {n:,} phrases", NO_BOOSTS.contender, {"phrases": n}) for n in (100, 1000)
+    ]
+    return {
+        RECOGNISING: [FLASHLIGHT, _recogniser("cpu, the graph's defaults, 1 thread", 1)],
+        Task("one utterance a call", "viterbi", at_most=True): [NO_BOOSTS, *boosted],
+        BUILDING: [KENLM_LOADING, GRAPH],
+        Task("whole process, 80 utterances", "start", at_most=True): [FLASHLIGHT_SCRIPT, NATIVE_GRAPH],
+        Task("whole process, scoring one line", "score", 1): [KENLM_LINE, SCORE_LINE],
     }
 
 
@@ -137,6 +162,8 @@ def plan_for(name: str, quick: bool) -> Plan:
         return {LINES: [OPENFST, ONE_THREAD]}
     if name == workloads.RECOGNITION:
         return _recognition_plan()
+    if name == workloads.LARGE_RECOGNITION:
+        return _large_recognition_plan()
     if name == workloads.MORPHOLOGY:
         whole = [HFST_PROCESS, Side("fstcore decode, 1 thread", "language.LookupProcess")]
         warm = [HFST, Side("cpu, 1 thread", "language.Lookup")]

@@ -1,6 +1,8 @@
 """What each workload is made from. A maker returns the arguments of `workloads.save`: a model and inputs."""
 
 import os
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -122,6 +124,14 @@ def ngram(folder: Path) -> tuple[Fst, list[str]]:
 
 def recognition(folder: Path) -> tuple[Fst, dict[str, Any]]:
     return ctc_graph(folder / "lm.arpa.gz", folder / "vocab.json"), dict(np.load(folder / "emissions.npz"))
+
+
+def large_recognition(
+    arpa: Path, text: Path, script: Path, tokens: Path, emissions: Path
+) -> tuple[Fst, dict[str, Any]]:
+    """Write an unpruned 4-gram model of the text to `arpa`, and return its graph and the utterances."""
+    subprocess.run([sys.executable, script, text, arpa], check=True, capture_output=True)
+    return ctc_graph(arpa, tokens), dict(np.load(emissions))
 
 
 def transcripts(folder: Path) -> tuple[Fst, dict[str, Any]]:

@@ -14,18 +14,19 @@ from typing import Any
 import numpy as np
 
 from fstcore import Decoder, Emissions, Fst, FstError, read, write
+from fstcore.factored import FactoredFst
 from fstcore.formats import native
 from fstcore.operations.compose import flattened
 from fstcore_bench import sources
 from fstcore_bench.reports.published import MODELS
 from fstcore_bench.sources import GRAMMARS as GRAMMARS
 from fstcore_bench.sources import Missing as Missing
-from fstcore_bench.sources import data_folder
+from fstcore_bench.sources import data_file, data_folder
 
 SPEECH, TAGGING = "wsj-den-numeric", "tagging"
 CASCADE, MORPHOLOGY, NGRAM, DIGITS = "tutorial-cascade", "cree", "trigram", "digits"
-RECOGNITION, CTC_LOSS = "recognition", "ctc-loss"
-JOBS = (DIGITS, CASCADE, MORPHOLOGY, NGRAM, RECOGNITION, CTC_LOSS)
+RECOGNITION, LARGE_RECOGNITION, CTC_LOSS = "recognition", "recognition-4gram", "ctc-loss"
+JOBS = (DIGITS, CASCADE, MORPHOLOGY, NGRAM, RECOGNITION, LARGE_RECOGNITION, CTC_LOSS)
 
 # Raise this when a workload changes. It names the cache, and keeps asv from comparing unlike results.
 VERSION = "1"
@@ -50,6 +51,12 @@ class Workload:
 
     def model(self, factored: bool = False) -> Fst:
         return read(self.model_file(factored))
+
+    def arpa_file(self) -> Path:
+        """Return the language model of a speech workload: its own, or else the shared trigram."""
+        return (
+            self.folder / "lm.arpa" if (self.folder / "lm.arpa").exists() else data_file("speech/lm.arpa.gz")
+        )
 
     def later_models(self) -> list[Fst]:
         return list(map(read, self.folder.glob("then.fstc")))
@@ -98,7 +105,7 @@ def workload(name: str) -> Workload:
         folder.parent.mkdir(parents=True, exist_ok=True)
         partial = Path(tempfile.mkdtemp(".partial", name, folder.parent))
         try:
-            save(partial, name, *make())
+            save(partial, name, *make(partial))
             if not folder.exists():
                 partial.rename(folder)
         finally:
@@ -109,13 +116,24 @@ def workload(name: str) -> Workload:
 def save(
     folder: Path, name: str, fst: Fst, inputs: Any, compose: bool = True, then: Fst | None = None
 ) -> Workload:
-    facts: dict[str, Any] = dict(name=name, states=fst.num_states, arcs=fst.num_arcs, factor_arcs=None)
-    if fst.channel is not None:
+    """Store a workload. An n-gram model or a speech graph keeps its own factors, as it does for its users."""
+    sizes = (
+        fst.factors.sizes()
+        if isinstance(fst, FactoredFst)
+        else {"states": fst.num_states, "arcs": fst.num_arcs}
+    )
+    facts: dict[str, Any] = dict(name=name, states=sizes["states"], arcs=sizes["arcs"], factor_arcs=None)
+    if isinstance(fst, FactoredFst):
+        write(fst, folder / "composed.fstc")
+        facts["file_bytes"] = (folder / "composed.fstc").stat().st_size
+    elif fst.channel is not None:
         write(fst, folder / "factors.fstc")
         row_arcs = Decoder(fst, "serial").encoder.input_side.for_strings.raw.row_sums(np.diff(fst.offsets))
         facts["arcs"] = int(row_arcs.sum()) + fst.num_epsilons
         facts["factor_arcs"] = fst.num_arcs + fst.channel.num_arcs
-    if fst.channel is None or (compose and facts["arcs"] <= _MOST_COMPOSED_ARCS):
+    if "file_bytes" not in facts and (
+        fst.channel is None or (compose and facts["arcs"] <= _MOST_COMPOSED_ARCS)
+    ):
         composed = flattened(fst)
         write(composed, folder / "composed.fstc")
         size = (folder / "composed.fstc").stat().st_size
@@ -132,16 +150,20 @@ def save(
     return Workload(folder)
 
 
-def _maker(name: str) -> tuple[list[Path], Callable[[], tuple[Any, ...]]]:
-    """Return the data that a workload is made from, and the function that makes it."""
+def _maker(name: str) -> tuple[list[Path], Callable[[Path], tuple[Any, ...]]]:
+    """Return the data that a workload is made from, and the function that makes it, given its folder."""
     text, _, size = name.partition("-")
     if text in ("europarl", "synthetic") and size in MODELS:
         files = europarl_files() if text == "europarl" else []
         if text == "europarl" and not files:
             raise Missing("FSTCORE_DATA does not point to a folder that holds Europarl")
-        return files, lambda: sources.translation(files, *MODELS[size])
+        return files, lambda _: sources.translation(files, *MODELS[size])
     if name == DIGITS:
-        return [], sources.digits
+        return [], lambda _: sources.digits()
+    if name == LARGE_RECOGNITION:
+        names = "europarl/train.en.gz", "speech/make_arpa.py", "speech/vocab.json", "speech/emissions.npz"
+        files = list(map(data_file, names))
+        return files, lambda folder: sources.large_recognition(folder / "lm.arpa", *files)
     makers: dict[str, tuple[str, Callable[[Path], tuple[Any, ...]]]] = {
         **{grammar: (f"transducers/{grammar}", sources.grammar) for grammar in GRAMMARS},
         SPEECH: (f"transducers/{SPEECH}", sources.speech),
@@ -157,7 +179,7 @@ def _maker(name: str) -> tuple[list[Path], Callable[[], tuple[Any, ...]]]:
     part, make = makers[name]
     if (folder := data_folder(part)) is None:
         raise Missing(f"FSTCORE_DATA does not point to a folder that holds {part}")
-    return sorted(path for path in folder.iterdir() if path.is_file()), lambda: make(folder)
+    return sorted(path for path in folder.iterdir() if path.is_file()), lambda _: make(folder)
 
 
 def all_names() -> list[str]:

@@ -142,6 +142,45 @@ class Jobs(_Timed):
         self.prepare(*self.choices[choice])
 
 
+class SpeechMemory:
+    """The peak memory of whole processes with the 4-gram model."""
+
+    version, timeout = workloads.VERSION, 1800
+    choices = {
+        f"{task.name}: {side.name}": (side, task)
+        for task, sides in plans.plan_for(workloads.LARGE_RECOGNITION, quick=False).items()
+        for side in sides
+        if task.algorithm != "viterbi"
+    }
+    param_names, params = ["work"], [list(choices)]
+
+    def setup(self, choice: str) -> None:
+        side, task = self.choices[choice]
+        try:
+            contender = open_side(_workload(workloads.LARGE_RECOGNITION), side)
+            contender.work(task, contender.inputs(task))()
+        except Missing as error:
+            raise NotImplementedError(error) from None
+        self.facts = contender.facts()
+
+    def track_peak_memory(self, _: str) -> int:
+        return self.facts["peak_bytes"]
+
+    track_peak_memory.unit = "bytes"  # type: ignore[attr-defined]
+
+
+class SpeechFile:
+    version, timeout = workloads.VERSION, 1800
+
+    def setup(self) -> None:
+        self.workload = _workload(workloads.LARGE_RECOGNITION)
+
+    def track_size(self) -> int:
+        return self.workload.facts["file_bytes"]
+
+    track_size.unit = "bytes"  # type: ignore[attr-defined]
+
+
 class NativeFile:
     version, timeout = workloads.VERSION, 1800
     param_names, params = ["workload", "form"], [SIZES, ["composed", "factored"]]

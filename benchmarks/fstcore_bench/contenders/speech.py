@@ -47,6 +47,9 @@ class Transcripts(Contender):
         return lines
 
     def saved(self, inputs: list[Any]) -> object:
+        if len(inputs) > 1:
+            np.savez(self.scratch("all.npz"), *inputs)
+            return self.scratch("all.npz")
         np.save(self.scratch("first.npy"), inputs[0])
         return self.scratch("first.npy")
 
@@ -67,17 +70,20 @@ class Recogniser(Transcripts):
 
 class Graph(Transcripts):
     def work(self, task: Task, inputs: list[Any]) -> Work:
-        files = data_file("speech/lm.arpa.gz"), "--ctc", data_file("speech/vocab.json")
+        files = self.workload.arpa_file(), "--ctc", data_file("speech/vocab.json")
         if len(inputs) == 1:  # a whole process gains nothing from warming up
             return list
         return lambda: self.process("-m", "fstcore", "graph", *files, "-o", self.scratch("graph.fstc"))
+
+    def facts(self) -> dict[str, Any]:
+        return super().facts() | {"file_bytes": self.scratch("graph.fstc").stat().st_size}
 
     def answer(self, task: Task, result: Any) -> list[float]:
         return [word_error(_transcribed(Decoder(read(self.scratch("graph.fstc"))), self.workload.inputs()))]
 
 
 class Decode(Transcripts):
-    """A whole process, up to the first utterance's words."""
+    """A whole process, up to the words of the task's utterances."""
 
     def work(self, task: Task, inputs: list[Any]) -> Work:
         from fstcore_bench.contenders.kaldi import peers_graph
@@ -86,5 +92,5 @@ class Decode(Transcripts):
         if not self.side.options["native"]:
             folder = peers_graph(self.workload)
             model = [folder / "TLG.fst", "--osymbols", folder / "words.txt", "--beam", 16]
-        rest = self.saved(inputs), "--log-probs", "--acoustic-scale", SCALE
+        rest = self.saved(inputs), "--log-probs", "--acoustic-scale", SCALE, "--threads", 1
         return lambda: self.process("-m", "fstcore", "decode", *model, *rest)
