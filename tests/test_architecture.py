@@ -36,7 +36,7 @@ LAYERS = [
 ]
 # The modules that stand in no folder.
 LOOSE = "__init__ __main__ arrays compat drawing errors factored fst jit limits progress rules symbols"
-LOOSE += " torch training"
+LOOSE += " hints torch training"
 
 
 def imports(path):

@@ -242,21 +242,6 @@ def minimum(typing: Any, left: Any, right: Any) -> Any:
     return left(left, right), emit
 
 
-@_intrinsic
-def prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Ask for an item of a flat array to be brought into the cache. It may lie past the end."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        at = context.cast(builder, args[1], index, types.intp)
-        address = _item_address(context, builder, array, args[0], at)
-        address = builder.bitcast(address, ir.IntType(8).as_pointer())
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
-        function = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
-
-    return types.none(array, index), emit
-
-
 def _define(operation: Any, name: str) -> None:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind, left = signature.args[0], args[0]

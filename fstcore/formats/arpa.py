@@ -99,9 +99,9 @@ class _Parser:
         from fstcore.ngrams.builder import TrieBuilder
 
         counts = self._counts()
-        builder = TrieBuilder(*self._unigrams(counts[0], word_table([])))
+        builder = TrieBuilder(*self._unigrams(counts[0], word_table([], 1)))
         listed = self.words if self.lists_unknown else self.words[:-1]
-        table = word_table([word.encode() for word in listed])
+        table = word_table([word.encode() for word in listed], len(counts))
         with progress_bar("reading n-grams", sum(counts[1:]), " n-grams") as advance:
             for order, count in enumerate(counts[1:], 2):
                 for batch in self._section(order, count, table):

@@ -4,12 +4,13 @@ As in KenLM, only a space, a tab or a carriage return parts the fields of a line
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fstcore.arrays import Array, frozen, starts_of
-from fstcore.jit import inline, kernel, signed
+from fstcore.arrays import Array
+from fstcore.hints import prefetch
+from fstcore.jit import Record, inline, kernel, signed
 
 #: Why `parse_ngrams` stopped: no text or room is left, a heading follows, or the next line has a fault.
 MORE, HEADING, WRONG_LENGTH, UNKNOWN_WORD, BAD_NUMBER = range(5)
@@ -18,16 +19,20 @@ _LINE_FEED, _BACKSLASH, _POINT, _PLUS, _MINUS, _ZERO, _E = b"\n\\.+-0e"
 _INFINITY = tuple(b"infinity")
 _LOWER_CASE = 32
 _POWERS_OF_TEN = tuple(10.0**exponent for exponent in range(23))
+#: A word in some text. `key` is its bytes as a number in base 257, modulo 2 ** 64.
+_WORD = np.dtype([("key", "u8"), ("start", "i8"), ("size", "u4"), ("word", "u4")])
+# If two words of one size and key agree before their last so many bytes, they agree in those too.
+_EXACT_BYTES = 7
 _LARGEST = 1e30
 _LN_10 = math.log(10)
 
 
 class WordTable(NamedTuple):
-    """A hash table of words. Word w is text[starts[w]:starts[w + 1]]."""
+    """A hash table of words, which stand in `text` with a line feed after each."""
 
-    buckets: Array  # 1 + a word's number, or 0
-    starts: Array
+    buckets: Array  # an empty one has the size 0
     text: Array
+    fields: Array  # scratch: the words of one line
 
 
 class Rows(NamedTuple):
@@ -38,10 +43,9 @@ class Rows(NamedTuple):
     backoff: Array
 
 
-def word_table(words: list[bytes]) -> WordTable:
+def word_table(words: list[bytes], highest_order: int) -> WordTable:
     text = np.frombuffer(b"".join(word + b"\n" for word in words), np.uint8)
-    starts = frozen(starts_of([len(word) + 1 for word in words]))
-    table = WordTable(np.zeros(4 << len(words).bit_length(), np.uint32), starts, text)
+    table = WordTable(np.zeros(2 << len(words).bit_length(), _WORD), text, np.zeros(highest_order, _WORD))
     _fill(table)
     return table
 
@@ -64,34 +68,48 @@ def _skip_spaces(text: Array, at: int) -> int:
 
 
 @inline
-def _hash_field(text: Array, at: int, buckets: Array) -> tuple[int, int]:
-    """Return the end of a field, and the bucket where the search for it begins."""
-    mixed = np.uint64(0)
+def _read_field(text: Array, at: int, field: Record, table: WordTable) -> int:
+    """Note a field's place and key, start fetching its bucket, and return its end."""
+    field.start, key = at, np.uint64(0)
     while not _ends_field(text[np.uint64(at)]):
-        mixed = mixed * np.uint64(131) + np.uint64(text[np.uint64(at)])
+        key = key * np.uint64(257) + np.uint64(text[np.uint64(at)])
         at += 1
-    return at, signed(mixed * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)) & (len(buckets) - 1)
+    field.key, field.size = key, at - field.start
+    prefetch(table.buckets, _home(table, key))
+    return at
+
+
+@inline
+def _home(table: WordTable, key: Any) -> int:
+    return signed(key * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)) & (len(table.buckets) - 1)
 
 
 @kernel
 def _fill(table: WordTable) -> None:
-    for word in range(len(table.starts) - 1):
-        _, bucket = _hash_field(table.text, table.starts[word], table.buckets)
-        while table.buckets[bucket]:
-            bucket = (bucket + 1) & (len(table.buckets) - 1)
-        table.buckets[bucket] = 1 + word
+    at = word = 0
+    while at < len(table.text):
+        field = table.fields[0]
+        at = _read_field(table.text, at, field, table) + 1
+        place = _home(table, field.key)
+        while table.buckets[place].size:
+            place = (place + 1) & (len(table.buckets) - 1)
+        bucket = table.buckets[place]
+        bucket.key, bucket.start, bucket.size, bucket.word = field.key, field.start, field.size, word
+        word += 1
 
 
 @inline
-def _find_word(table: WordTable, text: Array, start: int, end: int, bucket: int) -> int:
-    while table.buckets[np.uint64(bucket)]:
-        word = signed(table.buckets[np.uint64(bucket)]) - 1
-        own, at = table.starts[np.uint64(word)], start
-        while at < end and text[np.uint64(at)] == table.text[np.uint64(own)]:
-            own, at = own + 1, at + 1
-        if at == end and table.text[np.uint64(own)] == _LINE_FEED:
-            return word
-        bucket = (bucket + 1) & (len(table.buckets) - 1)
+def _find_word(table: WordTable, text: Array, field: Record) -> int:
+    place = _home(table, field.key)
+    while table.buckets[np.uint64(place)].size:
+        bucket = table.buckets[np.uint64(place)]
+        if bucket.key == field.key and bucket.size == field.size:
+            differences = 0
+            for k in range(signed(field.size) - _EXACT_BYTES):
+                differences |= text[np.uint64(field.start + k)] ^ table.text[np.uint64(bucket.start + k)]
+            if not differences:
+                return signed(bucket.word)
+        place = (place + 1) & (len(table.buckets) - 1)
     return -1
 
 
@@ -144,25 +162,24 @@ def parse_ngrams(text: Array, at: int, order: int, table: WordTable, rows: Rows)
         if text[at] == _BACKSLASH:
             return HEADING, line, lines, count
         if text[at] != _LINE_FEED:
-            (at, weight), backoff, all_known = _number(text, at), 0.0, True
+            (at, weight), backoff = _number(text, at), 0.0
             for k in range(order):
-                start = _skip_spaces(text, at)
-                at, bucket = _hash_field(text, start, table.buckets)
-                if at == start:
+                at = _read_field(text, _skip_spaces(text, at), table.fields[k], table)
+                if not table.fields[k].size:
                     return WRONG_LENGTH, line, lines, count
-                if order == 1:
-                    rows.words[count, 0], rows.words[count, 1] = start, at
-                else:
-                    word = _find_word(table, text, start, at, bucket)
-                    rows.words[count, k], all_known = word, all_known and word >= 0
+            if order == 1:
+                rows.words[count, 0], rows.words[count, 1] = table.fields[0].start, at
             at = _skip_spaces(text, at)
             if text[at] != _LINE_FEED:
                 at, backoff = _number(text, at)
                 at = _skip_spaces(text, at)
             if text[at] != _LINE_FEED:
                 return WRONG_LENGTH, line, lines, count
-            if not all_known:
-                return UNKNOWN_WORD, line, lines, count
+            for k in range(order if order > 1 else 0):
+                word = _find_word(table, text, table.fields[k])
+                if word < 0:
+                    return UNKNOWN_WORD, line, lines, count
+                rows.words[count, k] = word
             if not (weight < _LARGEST and backoff < _LARGEST):
                 return BAD_NUMBER, line, lines, count
             rows.cost[count], rows.backoff[count] = 0.0 - _LN_10 * weight, 0.0 - _LN_10 * backoff

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fstcore.arrays import Array, frozen, run_starts, stable_order, starts_of
+from fstcore.arrays import Array, frozen, stable_order, starts_of
 from fstcore.jit import kernel, signed
-from fstcore.ngrams.lookup import find_ngram, longest_ngram, successors
+from fstcore.ngrams.lookup import SEARCH, SIDE_BY_SIDE, find_ngrams, longest_ngram, successors
 from fstcore.ngrams.model import NGramModel
 
 
@@ -84,7 +84,13 @@ class TrieBuilder:
     def _places(index: NGramModel, words: Array) -> Array:
         """Return the place of some n-grams within the highest order of `index`, or a negative number."""
         found = np.empty(len(words), np.int64)
-        _find_all(index, np.ascontiguousarray(words), found)
+        _find_all(
+            index,
+            np.ascontiguousarray(words),
+            found,
+            np.empty(len(words), SEARCH),
+            np.empty(SIDE_BY_SIDE, np.uint32),
+        )
         return found - (len(index.first) - 1)
 
     def _adopt_orphans(self) -> None:
@@ -115,25 +121,39 @@ def _sorted(parts: list[_Order], with_places: bool = False) -> tuple[_Order, Arr
     parent, word, cost, backoff = map(np.concatenate, zip(*(part.columns() for part in parts), strict=True))
     parts.clear()
     order = stable_order(parent, word)
-    starts = run_starts(parent[order].astype(np.int64) << 32 | word[order])
+    parent, word, is_first = np.sort(parent), word.take(order), np.ones(len(order), bool)
+    is_first[1:] = (parent[1:] != parent[:-1]) | (word[1:] != word[:-1])
     place = np.empty(len(order) if with_places else 0, np.uint32)
     if with_places:
-        place[order] = np.arange(len(starts) - 1).repeat(np.diff(starts))
-    kept = order[starts[:-1]]
-    return _Order(parent[kept], word[kept], cost[kept], backoff[kept]), place
+        place[order] = is_first.cumsum() - 1
+    if not is_first.all():
+        parent, word, order = parent[is_first], word[is_first], order[is_first]
+    return _Order(
+        parent, word, cost.take(order), backoff.take(order) if backoff.any() else backoff[: len(order)]
+    ), place
 
 
 @kernel
-def _find_all(model: NGramModel, words: Array, found: Array) -> None:
-    """Find the n-gram of each row of words, or -1."""
+def _find_all(model: NGramModel, words: Array, found: Array, searches: Array, scratch: Array) -> None:
+    """Find the n-gram of each row of words, or -1. A row that begins as the one before needs no search."""
     for row in range(len(words)):
-        ngram, is_repeat = 0, row > 0
-        for k in range(words.shape[1]):
-            is_repeat = is_repeat and words[row, k] == words[row - 1, k]
-        for k in range(0 if is_repeat else words.shape[1]):
-            if ngram >= 0:
-                ngram = find_ngram(model, ngram, signed(words[row, k]))
-        found[row] = found[row - 1] if is_repeat else ngram
+        found[row] = 1 + signed(words[row, 0])
+    for k in range(1, words.shape[1]):
+        count = 0
+        for row in range(len(words)):
+            if found[row] >= 0 and not (
+                row and found[row] == found[row - 1] and words[row, k] == words[row - 1, k]
+            ):
+                search = searches[count]
+                search.place, search.word, search.history = row, words[row, k], found[row]
+                count += 1
+        find_ngrams(model, searches[:count], scratch)
+        done, ngram = 0, -1
+        for row in range(len(words)):
+            if done < count and searches[done].place == row:
+                ngram = signed(searches[done].low) if searches[done].size else -1
+                done += 1
+            found[row] = ngram if found[row] >= 0 else -1
 
 
 @kernel

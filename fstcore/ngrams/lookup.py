@@ -1,26 +1,17 @@
 """Reading a word with an n-gram model, for kernels. Importing this loads Numba."""
 
-from typing import Any
-
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
 from fstcore.arrays import Array
+from fstcore.hints import choose, prefetch
 from fstcore.jit import inline, signed
 from fstcore.ngrams.model import ANYWHERE, NGramModel
 
-
-@intrinsic  # type: ignore[untyped-decorator]
-def choose(typing: Any, condition: Any, first: Any, second: Any) -> Any:
-    """Return `first if condition else second` without a branch, which a binary search would mispredict."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        chosen = builder.select(*args)
-        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
-        return chosen
-
-    return types.int64(types.boolean, types.int64, types.int64), emit
+#: The search for a `word` among the successors of a `history`, of which low:low + size are left. The caller
+#: says in `place` what it is for.
+SEARCH = np.dtype([(name, "u4") for name in ("place", "word", "history", "low", "size")])
+#: How many searches `find_ngrams` runs at once.
+SIDE_BY_SIDE = 128
 
 
 @inline
@@ -47,6 +38,35 @@ def find_ngram(model: NGramModel, history: int, word: int) -> int:
     low, high = successors(model, history)
     at = lower_bound(model.word, low, high, word)
     return at if at < high and model.word[np.uint64(at)] == word else -1
+
+
+@inline
+def find_ngrams(model: NGramModel, searches: Array, scratch: Array) -> None:
+    """Run many searches. Each ends with its n-gram in `low` and the size 1, or else with the size 0.
+
+    A step of each is taken in turn, so that their cache misses overlap. `scratch` lists the open ones.
+    """
+    for first in range(0, len(searches), SIDE_BY_SIDE):
+        group, count = searches[first : first + SIDE_BY_SIDE], 0
+        for k in range(len(group)):
+            search = group[k]
+            search.low = model.first[search.history]
+            search.size = model.first[search.history + np.uint32(1)] - search.low
+            prefetch(model.word, search.low + (search.size >> np.uint32(1)))
+            scratch[np.uint64(count)] = k
+            count += search.size > 1
+        while count:
+            were_open, count = count, 0
+            for k in scratch[:were_open]:
+                search = group[k]
+                low, half = signed(search.low), signed(search.size) >> 1
+                low = choose(model.word[np.uint64(low + half)] <= search.word, low + half, low)
+                size = signed(search.size) - half
+                search.low, search.size, scratch[np.uint64(count)] = low, size, k
+                prefetch(model.word, low + (size >> 1))
+                count += size > 1
+        for search in group:
+            search.size &= model.word[np.uint64(choose(search.size > 0, search.low, 0))] == search.word
 
 
 @inline

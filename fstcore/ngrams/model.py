@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstcore.arrays import Array, chunks, frozen, stable_order, starts_of
+from fstcore.arrays import Array, chunks, frozen, split_by_size, stable_order, starts_of
 from fstcore.errors import FstError
 from fstcore.limits import MAX_ARCS
 
@@ -13,6 +13,8 @@ from fstcore.limits import MAX_ARCS
 TYPES = {"word": "<u4", "cost": "<f4", "suffix": "<u4", "backoff": "<f4", "first": "<u4"}
 #: In place of `NGramModel.end`: a sentence may end anywhere, at no cost.
 ANYWHERE = -1
+
+_BLOCK = 1 << 16
 
 
 class NGramModel(NamedTuple):
@@ -76,15 +78,22 @@ def with_words_renumbered(model: NGramModel, new_word: Array) -> NGramModel:
     """Return the same model, with word w called new_word[w]."""
     word, histories = new_word.astype(np.uint32)[model.word], len(model.backoff)
     number, successors = np.zeros(len(word), np.uint32), np.diff(model.first)
+    first = np.full(histories + 1, len(word), np.uint32)
     for parents, own in model.orders():
-        order = stable_order(number[parents].repeat(successors[parents]), word[own])
-        number[own][order] = np.arange(own.start, own.stop, dtype=np.uint32)
+        first[number[parents]] = successors[parents]
+        first[parents] = own.start + starts_of(first[parents])[:-1]
+        # A history's successors stay together, so they are sorted a block at a time, within the cache.
+        starts = model.first[parents.start : parents.stop + 1].astype(np.int64)
+        for low, high in split_by_size(starts, _BLOCK):
+            block, some = slice(starts[low], starts[high]), slice(parents.start + low, parents.start + high)
+            order = stable_order(np.arange(high - low).repeat(successors[some]), word[block])
+            shifts = (first[number[some]] - starts[low:high]).repeat(successors[some])
+            number[block][order] = np.arange(block.start, block.stop) + shifts
 
     def moved(values: Array) -> Array:
         result = np.empty_like(values)
         result[number[: len(values)]] = values
         return frozen(result)
 
-    first = frozen(1 + starts_of(moved(successors[:histories])), np.uint32)
-    arrays = moved(word), moved(model.cost), moved(number[model.suffix]), moved(model.backoff), first
+    arrays = moved(word), moved(model.cost), moved(number[model.suffix]), moved(model.backoff), frozen(first)
     return NGramModel(*arrays, int(number[model.start]), int(new_word[model.end]))

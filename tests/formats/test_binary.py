@@ -135,6 +135,26 @@ def test_version_3_opens_in_every_release():
     assert [path.cost for path in decoder.viterbi([[1, 2], [2, 2, 1]])] == [1.5, 5.5]
 
 
+def test_version_4_opens_in_every_release():
+    """The files have the factors of a speech graph and of an n-gram model. Never write them again."""
+    graph, model = (fstcore.read(Path(__file__).parent / f"version4{part}.fstc") for part in ("", "-ngrams"))
+    (path,) = Decoder(graph, boost={"ba": 1.0}).viterbi(["a | a b | b a"])
+    assert path.output == "a ab ba" and graph.speech.max_active == 2000
+    assert path.cost + 1 == pytest.approx(Decoder(model).forward([path.output])[0]) == 4.25 * np.log(10)
+
+
+def test_a_released_speech_graph_decodes_as_it_did():
+    """Release a719683 wrote the file, and gave these answers."""
+    decoder = Decoder(fstcore.read(Path(__file__).parent / "version2-graph.fstc"), boost={"ab": 1.0})
+    (path,) = decoder.viterbi([fstcore.Emissions(9 - 9 * np.eye(4)[[0, 2, 1, 2, 2, 3]])])
+    assert (path.output, path.words, path.arcs) == (
+        "a ab",
+        [("a", 1, 2), ("ab", 3, 6)],
+        [8, 0, 28, 24, 31, 32, 35],
+    )
+    assert path.cost == pytest.approx(2.25 * np.log(10) - 1) and decoder.backend.pruning == ("beam",)
+
+
 @pytest.mark.parametrize("composed", [False, True])
 def test_the_sweep_order_is_kept_in_the_file_and_checked(tmp_path, monkeypatch, composed):
     monkeypatch.setattr(native, "_INDEXED_ARCS", 0)

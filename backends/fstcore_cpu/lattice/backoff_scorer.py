@@ -10,11 +10,11 @@ import numpy as np
 
 from fstcore.arrays import Array
 from fstcore.backend import Batch, Cascade, Request, Totals
+from fstcore.hints import prefetch
 from fstcore.jit import Index, inline, kernel, signed
 from fstcore_cpu.interrupts import must_stop
 from fstcore_cpu.outcome import Outcome, Part, over_spans
 from fstcore_cpu.plan import CpuPlan
-from fstcore_cpu.vectors import prefetch
 from fstcore_cpu.workers import Worker, Workers
 
 _HASHED_ARC = np.dtype([("key", "i8"), ("target", "i4"), ("cost", "f4")])

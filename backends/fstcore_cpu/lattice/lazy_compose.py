@@ -19,6 +19,7 @@ import numpy as np
 from fstcore.arrays import Array
 from fstcore.backend.cascade import OUTSIDE
 from fstcore.backend.lattice import EPSILON, NO_ARC, PENDING
+from fstcore.hints import prefetch
 from fstcore.jit import Record, inline, kernel, signed
 from fstcore.ngrams.lookup import end_cost
 from fstcore_cpu.interrupts import must_stop
@@ -41,7 +42,6 @@ from fstcore_cpu.lattice.links import (
 from fstcore_cpu.lattice.machines import DISALLOW, FAILURE, PLAIN, REQUIRE, SET, UNIFY, Machines, Models
 from fstcore_cpu.speech_graph import SearchGraph, start_state
 from fstcore_cpu.token_passing.index import ANYTHING, END, leads_to, look_ahead_bit
-from fstcore_cpu.vectors import prefetch
 
 # What a link takes here, in the arc visits of a dense search.
 _LINK_WORK = 50

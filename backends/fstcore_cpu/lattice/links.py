@@ -7,6 +7,7 @@ import numpy as np
 from fstcore.arrays import Array
 from fstcore.backend.cascade import COPY, NOTHING, OUTSIDE
 from fstcore.backend.lattice import EPSILON, FINAL, PENDING
+from fstcore.hints import prefetch
 from fstcore.jit import Record, float64, inline, signed
 from fstcore.ngrams.lookup import read_word
 from fstcore_cpu.cutoff import cutoff_among
@@ -16,7 +17,6 @@ from fstcore_cpu.lattice.machines import Machines, Models
 from fstcore_cpu.pruning import Pruning
 from fstcore_cpu.steps import SetArrays
 from fstcore_cpu.token_passing.index import END, leads_to
-from fstcore_cpu.vectors import prefetch
 
 # What is pending for a machine: nothing, the end of the input, or a symbol, which is counted from SYMBOLS.
 IDLE, ENDING, SYMBOLS = 0, 1, 2

@@ -10,23 +10,21 @@ import numpy as np
 
 from fstcore.arrays import Array
 from fstcore.backend import Batch, Request, Totals
+from fstcore.hints import prefetch
 from fstcore.jit import inline, kernel, signed
 from fstcore.ngrams.language_model import LanguageModel
-from fstcore.ngrams.lookup import choose
+from fstcore.ngrams.lookup import SEARCH, SIDE_BY_SIDE, find_ngrams
 from fstcore.ngrams.model import NGramModel
 from fstcore_cpu.interrupts import must_stop
 from fstcore_cpu.outcome import Outcome, Part, over_spans
 from fstcore_cpu.plan import CpuPlan
-from fstcore_cpu.vectors import prefetch
 from fstcore_cpu.workers import Worker, Workers
 
 #: A word of a string: the longest n-gram found so far that ends there, and the back-off costs to pay for it.
 _PLACE = np.dtype([("backoff", "f8"), ("word", "i4"), ("ngram", "i4")])
-#: The search for the word of a place among the n-grams low:low + size, which are successors of `history`.
-_SEARCH = np.dtype([(name, "u4") for name in ("place", "word", "history", "low", "size")])
 _NO_WORD = -1
-# Searches run side by side in groups of this many. Strings are taken until they have so many words.
-_GROUP, _BLOCK = 128, 4096
+# Strings are taken until they have so many words.
+_BLOCK = 4096
 
 
 class _Memory(NamedTuple):
@@ -44,10 +42,10 @@ class NGramScorer:
         model, size = self._model, _BLOCK + int(batch.lengths.max()) + 2
 
         def score_span(worker: Worker, first: int, last: int, batch: Batch) -> list[Part]:
-            arrays = worker.array("places", size, _PLACE), worker.array("searches", size, _SEARCH)
+            arrays = worker.array("places", size, _PLACE), worker.array("searches", size, SEARCH)
             totals, memory = (
                 Totals.blank(last - first),
-                _Memory(*arrays, np.empty(_GROUP, np.uint32), worker.control),
+                _Memory(*arrays, np.empty(SIDE_BY_SIDE, np.uint32), worker.control),
             )
             _score(model.ngrams, model.word_of_slot, batch.starts[first:], batch.rows, totals, memory)
             return [(slice(first, last), totals)]
@@ -99,13 +97,12 @@ def _find_longest(model: NGramModel, places: Array, memory: _Memory) -> None:
     for at in range(len(places) - 1):
         count = _add_search(model, places, searches, count, at + 1, signed(places[at].ngram))
     while count:
-        for first in range(0, count, _GROUP):
-            _narrow(model, searches[first : min(first + _GROUP, count)], memory.open_searches)
+        find_ngrams(model, searches[:count], memory.open_searches)
         searched, count = count, 0
         for k in range(searched):
             search = searches[k]
             at, ngram, place = signed(search.place), signed(search.low), places[search.place]
-            if search.size and model.word[search.low] == search.word:
+            if search.size:
                 place.backoff, place.ngram = 0.0, ngram
                 count = _add_search(model, places, searches, count, at + 1, ngram)
             else:
@@ -120,28 +117,3 @@ def _add_search(model: NGramModel, places: Array, searches: Array, count: int, a
     search.place, search.word, search.history = at, places[at].word, history
     prefetch(model.first, history)
     return count + 1
-
-
-@inline
-def _narrow(model: NGramModel, searches: Array, open_searches: Array) -> None:
-    """Run binary searches side by side, a step of each in turn, until each has at most one n-gram left."""
-    count = 0
-    for k in range(len(searches)):
-        search = searches[k]
-        search.low = model.first[search.history]
-        search.size = model.first[search.history + np.uint32(1)] - search.low
-        prefetch(model.word, search.low + (search.size >> np.uint32(1)))
-        open_searches[np.uint64(count)] = k
-        count += search.size > 1
-    while count:
-        were_open, count = count, 0
-        for k in open_searches[:were_open]:
-            search = searches[k]
-            low, half = signed(search.low), signed(search.size) >> 1
-            low, size = (
-                choose(model.word[np.uint64(low + half)] <= search.word, low + half, low),
-                search.size - half,
-            )
-            search.low, search.size, open_searches[np.uint64(count)] = low, size, k
-            prefetch(model.word, low + (size >> 1))
-            count += size > 1

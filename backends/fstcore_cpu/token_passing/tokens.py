@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fstcore.arrays import Array
+from fstcore.hints import prefetch
 from fstcore.jit import Index, inline, signed
 from fstcore.reference import ties
 from fstcore_cpu.heap import push
 from fstcore_cpu.token_passing.index import ArcIndex
-from fstcore_cpu.vectors import prefetch
 from fstcore_cpu.workers import Worker
 
 # For sums, `arc`, `previous` and `entry` are unused.

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fstcore.arrays import Array
+from fstcore.hints import prefetch
 from fstcore.jit import Index, inline
 from fstcore_cpu.dense.tiles import BLOCK
 from fstcore_cpu.steps import SetArrays
-from fstcore_cpu.vectors import prefetch, spread, store
+from fstcore_cpu.vectors import spread, store
 from fstcore_cpu.workers import Worker
 
 

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fstcore.arrays import Array
+from fstcore.hints import prefetch
 from fstcore.jit import Index, inline, kernel, signed
 from fstcore_cpu import vectors as v
 from fstcore_cpu.dense.tiles import BLOCK, START
@@ -168,7 +169,7 @@ def _sweep_read_states(
             bound = _rebased(bound + v.load(table, slot & mask, lanes), base, never)
             v.store(table, slot & mask, no_path)
             _store_row(first_state + slot, bound, columns.after, columns.history, scratch)
-            v.prefetch(columns.after, (signed(first_state + slot) + _ROWS_AHEAD) * len(lanes))
+            prefetch(columns.after, (signed(first_state + slot) + _ROWS_AHEAD) * len(lanes))
             lowest = v.minimum(lowest, bound)
     return lowest
 
@@ -197,7 +198,7 @@ def _sweep_all_groups(
                 state, bound = fst.target[group], _rebased(bound, base, never)
                 _store_row(state, bound, columns.after, columns.history, scratch)
                 columns.written[state] = 1
-                v.prefetch(columns.after, (state + _ROWS_AHEAD) * len(lanes))
+                prefetch(columns.after, (state + _ROWS_AHEAD) * len(lanes))
                 lowest, bound = v.minimum(lowest, bound), no_path
     return lowest
 
@@ -245,8 +246,8 @@ def _look_up_block(schedule: Schedule, block: int, marks: Array | None, scratch:
                 marks[slot] = 1
             at += _ONE
         scratch.cursors[lane] = at
-        v.prefetch(entries, signed(at) + _ENTRIES_AHEAD)
-        v.prefetch(entries, signed(at) + 2 * _ENTRIES_AHEAD)
+        prefetch(entries, signed(at) + _ENTRIES_AHEAD)
+        prefetch(entries, signed(at) + 2 * _ENTRIES_AHEAD)
 
 
 @inline
