@@ -41,6 +41,8 @@ def read_vocabulary(path: FilePath, encoding: str | None = None) -> Vocabulary:
     if re.match(r'\s*(\{\s*"|\[\s*")', text):
         return _from_json(text, path)
     rows = list(_rows(text))
+    if not rows:
+        raise FormatError(path, "the file lists no tokens")
     if all(len(fields) == 1 for _, fields in rows):
         return listed_vocabulary(_token_lines(text, path))
     if all(len(fields) == 2 and parse_weight(fields[1]) <= 0 for _, fields in rows) and len(rows) > 1:
@@ -78,6 +80,8 @@ def _token_lines(text: str, path: FilePath) -> list[str]:
         lines = lines[::2]
     while any(line.isspace() for line in lines[:-1]) and not lines[-1].strip(" \t"):
         lines.pop()
+    if not lines[-1].strip(" \t"):
+        log.warning(f"{path}: the last line is read as the token for a space; if it is none, remove it")
     if "" in lines:
         log.warning(
             f"{path}: an empty line is read as column {lines.index('')}; for the space, write <space>"

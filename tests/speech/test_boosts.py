@@ -16,10 +16,11 @@ from tests.speech.cases import LETTERS, bonus_of, heard, unigrams
 
 def test_a_bonus_acts_before_the_beam_can_lose_the_word(file):
     """Each letter of the name is 3 worse than the common word's, and the name's <unk> costs 14."""
-    graph = ctc_graph(file(arpa_text(unigrams("abababab") | {("<unk>",): (-6.0, 0.0)})), LETTERS)
-    frames = Emissions(np.minimum(9 * heard("abababab|").costs, 3 + 9 * heard("babababa|").costs))
-    path = Decoder(graph, beam=4, min_active=0, boost={"babababa": 37.0}).viterbi([frames])[0]
-    assert (path.output, path.words) == ("babababa", [("babababa", 0, 8)])
+    tokens = [*LETTERS, "c", "d"]
+    graph = ctc_graph(file(arpa_text(unigrams("abababab") | {("<unk>",): (-6.0, 0.0)})), tokens)
+    frames = Emissions(np.minimum(heard("abababab|", tokens).costs, 3 + heard("cdcdcdcd|", tokens).costs))
+    path = Decoder(graph, beam=4, min_active=0, boost={"cdcdcdcd": 37.0}).viterbi([frames])[0]
+    assert (path.output, path.words) == ("cdcdcdcd", [("cdcdcdcd", 0, 8)])
     assert path.cost == pytest.approx(24 + 7 * math.log(10) - 37)
 
 

@@ -89,6 +89,7 @@ def test_files_of_tokens(file, text, tokens):
         ('{"eng": {"a": 0}, "fra": {"a": 0}}', '"eng", "fra"'),
         ('{"model": {"vocab": [1]}}', "tokenizer.json"),
         ("a 0\nb x\n", "line 2"),
+        ("\n", "no tokens"),
     ],
 )
 def test_files_that_are_refused(file, text, message):
