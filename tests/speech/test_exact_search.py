@@ -9,7 +9,7 @@ import fstcore
 from fstcore import Decoder, Emissions, ctc_graph
 from tests import needs
 from tests.models import arpa_text, closed, random_ngrams, sentence_cost
-from tests.speech.cases import KINDS, LETTERS, WORDS, bonus_of, by_letters, enumerated, total
+from tests.speech.cases import KINDS, LETTERS, WORDS, bonus_of, by_letters, enumerated, total, unigrams
 
 PHRASES = ["a", "b", "ba", "bb", "a b", "b a", "a a", "b a b", "ba a", "ab ba"]
 
@@ -138,6 +138,22 @@ def test_both_searches_prune_alike(file, limits):
     listed = [own[0].cost if own else math.inf for own in decoder.nbest(frames, 2)]
     assert listed == pytest.approx([path.cost for path in best])
     assert 0 < sum(a.cost > b.cost + 1e-6 for a, b in zip(best, exact, strict=True)) < len(frames)
+
+
+def test_a_large_vocabulary_is_narrowed_to_a_frames_best_columns(file):
+    """Each token is a word. In the second frame the likeliest word has only the 70th best column."""
+    rng, words = np.random.default_rng(0), [chr(0x4E00 + k) for k in range(400)]
+    ngrams = {gram: (-rng.uniform(3, 4), 0.0) for gram in unigrams(*words)} | {(words[69],): (-0.1, 0.0)}
+    graph = ctc_graph(file(arpa_text(ngrams)), ["<blk>", *words])
+    ranked = np.append(50, np.arange(400) / 16)
+    frames = [Emissions([ranked]), *map(Emissions, rng.uniform(0, 150, (20, 3, 401)))]
+    pruned, wider, exact = (Decoder(graph, beam=beam) for beam in (16, 20, math.inf))
+    best = exact.viterbi(frames)
+    assert wider.viterbi(frames) == best and best[0].output == words[69]
+    assert pruned.viterbi(frames)[1:] == best[1:] and pruned.viterbi(frames)[0].output in words[:64]
+    assert [own[0].output for own in pruned.nbest(frames, 2)] == [
+        path.output for path in pruned.viterbi(frames)
+    ]
 
 
 def test_a_position_with_many_tokens_gets_more_room(file, monkeypatch):

@@ -14,7 +14,7 @@ from fstcore_cpu.lattice.results import read_lattices, reference_can_list
 from fstcore_cpu.outcome import Outcome, Part, over_spans
 from fstcore_cpu.plan import CpuPlan
 from fstcore_cpu.pruning import Pruning
-from fstcore_cpu.speech_graph import search_graph
+from fstcore_cpu.speech_graph.layout import search_graph
 from fstcore_cpu.steps import SetArrays
 from fstcore_cpu.workers import Worker, Workers
 

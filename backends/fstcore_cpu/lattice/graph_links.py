@@ -19,22 +19,18 @@ from fstcore_cpu.lattice.links import (
     write_and_link,
 )
 from fstcore_cpu.lattice.machines import Machines
-from fstcore_cpu.speech_graph import (
+from fstcore_cpu.speech_graph.columns import load_columns
+from fstcore_cpu.speech_graph.layout import (
     ROOT,
     SearchGraph,
     State,
-    cheapest_move,
-    cheapest_stay,
-    edge_budget,
     edges_of,
     first_edge_reading,
-    load_weights,
     move_of,
     sides_of,
-    stop_cost,
-    take_edge,
     tree_of,
 )
+from fstcore_cpu.speech_graph.moves import cheapest_move, cheapest_stay, edge_budget, stop_cost, take_edge
 
 #: A node, the position that its links lead to, and what is then pending for the graph.
 _Source = tuple[int, int, int]
@@ -63,39 +59,50 @@ def read_step(
     step: tuple[int, int, bool],
     cutoff: float,
 ) -> bool:
-    """Read a row from the nodes that pruning kept, by the moves that `speech_graph` allows.
+    """Read a row from the nodes that pruning kept, by the moves that the beam allows.
 
     `step` has the position, the row, and whether that is the last. Tell whether any link was made.
     """
-    (position, row, is_last), sets, first_link, limit = step, job.sets, active.counters[0].links, np.inf
-    load_weights(graph, sets, row)
-    gain, leader = max(graph.gains), _best_node(machines, job, active, position)
+    (position, row, is_last), first_link, limit = step, active.counters[0].links, np.inf
+    load_columns(graph, job.sets, row, job.pruning.beam)
+    leader = _best_node(machines, job, active, position)
     if job.pruning.prunes and not is_last and leader >= 0:
         limit = active.nodes[leader].cost + cheapest_move(graph, _state_at(active, leader))
         limit += job.pruning.beam
     node = signed(job.positions[position].first)
     while node >= 0 and not active.counters[0].overflow:
         if is_idle(machines, active, node) and active.nodes[node].cost <= cutoff:
-            budget = limit - active.nodes[node].cost
-            stay_budget = max(budget, cheapest_stay(graph, _state_at(active, node)))
-            for entry in range(sets.starts[row], sets.starts[row + 1]):
-                weight = sets.weight[np.uint64(entry)]
-                if weight <= max(stay_budget, budget + gain) and weight < np.inf:
-                    source, read = (
-                        (node, position + 1, ENDING if is_last else IDLE),
-                        (signed(sets.slot[entry]), entry),
-                    )
-                    read_column(
-                        machines,
-                        graph,
-                        job,
-                        active,
-                        source,
-                        read,
-                        (weight <= stay_budget, edge_budget(budget, weight)),
-                    )
+            source = node, position + 1, ENDING if is_last else IDLE
+            _read_row(machines, graph, job, active, source, row, limit - active.nodes[node].cost)
         node = active.nodes[node].next
     return active.counters[0].links > first_link
+
+
+@inline
+def _read_row(
+    machines: Machines,
+    graph: SearchGraph,
+    job: LatticeJob,
+    active: ActiveLattice,
+    source: _Source,
+    row: int,
+    budget: float,
+) -> None:
+    """Read each likely column from a node that is so far from the step's limit."""
+    sets, stay_budget = job.sets, max(budget, cheapest_stay(graph, _state_at(active, source[0])))
+    most, entry, end = max(stay_budget, budget + max(graph.gains)), sets.starts[row], sets.starts[row + 1]
+    for column in graph.likely:
+        if column == len(graph.weights):
+            return
+        if graph.weights[column] > most:
+            continue
+        entry = lower_bound(sets.slot, entry, end, signed(column))
+        while entry < end and sets.slot[entry] == column:  # behind a channel, a row may list it twice
+            weight = sets.weight[entry]
+            if weight < np.inf:
+                allowed = weight <= stay_budget, edge_budget(budget, weight)
+                read_column(machines, graph, job, active, source, (signed(column), entry), allowed)
+            entry += 1
 
 
 @inline

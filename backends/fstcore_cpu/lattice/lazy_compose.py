@@ -40,7 +40,8 @@ from fstcore_cpu.lattice.links import (
     take_arc,
 )
 from fstcore_cpu.lattice.machines import DISALLOW, FAILURE, PLAIN, REQUIRE, SET, UNIFY, Machines, Models
-from fstcore_cpu.speech_graph import SearchGraph, start_state
+from fstcore_cpu.speech_graph.layout import SearchGraph
+from fstcore_cpu.speech_graph.moves import start_state
 from fstcore_cpu.token_passing.index import ANYTHING, END, leads_to, look_ahead_bit
 
 # What a link takes here, in the arc visits of a dense search.

@@ -18,7 +18,7 @@ from fstcore.limits import MAX_STATES
 from fstcore_cpu.outcome import Outcome, Part, over_spans
 from fstcore_cpu.plan import CpuPlan
 from fstcore_cpu.pruning import Pruning
-from fstcore_cpu.speech_graph import SearchGraph, search_graph
+from fstcore_cpu.speech_graph.layout import SearchGraph, search_graph
 from fstcore_cpu.steps import SetArrays
 from fstcore_cpu.token_passing.index import ArcIndex, Cycles, build_cycles, build_index, look_ahead_bits
 from fstcore_cpu.token_passing.search import Job, decode

@@ -8,29 +8,26 @@ import numpy as np
 
 from fstcore.jit import Record, inline, kernel, signed
 from fstcore.speech.graph import UNREAD
-from fstcore_cpu.speech_graph import (
-    ROOT,
-    SearchGraph,
-    State,
+from fstcore_cpu.speech_graph.columns import load_columns, next_edge_within
+from fstcore_cpu.speech_graph.layout import ROOT, SearchGraph, State, edges_of, move_of, sides_of, tree_of
+from fstcore_cpu.speech_graph.moves import (
     cheapest_move,
     cheapest_stay,
     count_stays,
     edge_budget,
-    edges_of,
-    load_weights,
-    move_of,
-    next_edge_within,
-    sides_of,
     start_state,
     stay_column,
     stop_cost,
     take_edge,
-    tree_of,
 )
 from fstcore_cpu.steps import SetArrays
 from fstcore_cpu.token_passing.tokens import TokenMemory
 
 NO_MOVE = -1
+
+_HIGHEST = float(np.finfo(np.float64).max)
+# What reading the language model for an edge takes, in the arcs of plain token passing.
+_EDGE_VISITS = 20
 
 
 @inline
@@ -42,18 +39,22 @@ def add_start_token(graph: SearchGraph, memory: TokenMemory) -> None:
 
 @inline
 def process_emitting_graph(
-    graph: SearchGraph, sets: SetArrays, row: int, old: tuple[int, int], memory: TokenMemory, beam: float
+    graph: SearchGraph,
+    sets: SetArrays,
+    row: int,
+    old: tuple[int, int],
+    memory: TokenMemory,
+    beam: float,
+    is_last: bool,
 ) -> bool:
-    """Read a row from the old tokens, by the moves that `speech_graph` allows. Tell whether any was made."""
+    """Read a row from the old tokens, by the moves that the beam allows. Tell whether any was made."""
     counters, weights, visited = memory.counters[0], graph.weights, 0
-    cutoff, limit, least = counters.cutoff, np.inf, load_weights(graph, sets, row)
-    if beam < np.inf and old[0] < old[1]:
+    limit, least = np.inf, load_columns(graph, sets, row, beam)
+    if beam < np.inf and not is_last and old[0] < old[1]:
         leader = memory.tokens[counters.best]
         limit = leader.cost + cheapest_move(graph, _state_of(leader)) + beam
     for token in range(old[0], old[1]):
         before = memory.tokens[np.uint64(token)].cost
-        if before > cutoff:
-            continue
         node, held, history, phrase = state = _state_of(memory.tokens[np.uint64(token)])
         budget = limit - before
         most = max(budget, cheapest_stay(graph, state))
@@ -64,19 +65,19 @@ def process_emitting_graph(
                 _relax(memory, (node, column, history, phrase), before + weight, token, column)
         first_side, last_side = sides_of(graph, node)
         for side in range(first_side, last_side):
-            most = max(budget + graph.gains[side], 0.0)
+            most = min(max(budget + graph.gains[side], 0.0), _HIGHEST)
             if least > most:
                 continue
             tree = tree_of(graph, side)
             k, last = edges_of(tree, node)
-            visited += last - k
             while True:
-                k = next_edge_within(tree, k, last, weights, most)
+                k = next_edge_within(graph, tree, k, last, most)
                 if k == last:
                     break
                 edge = tree.edges[np.uint64(k)]
                 weight = weights[edge.column]
-                if edge.column != held and weight < np.inf:
+                if edge.column != held:
+                    visited += _EDGE_VISITS
                     cost, target = take_edge(graph, tree, side, edge, state, edge_budget(budget, weight))
                     if cost < np.inf:
                         _relax(memory, target, before + cost + weight, token, move_of(graph, side, k))
@@ -84,6 +85,18 @@ def process_emitting_graph(
     counters.work += visited
     _empty_buckets(memory)
     return counters.count > counters.first
+
+
+@inline
+def drop_pruned_tokens(memory: TokenMemory, cutoff: float) -> None:
+    """Keep only the newest position's tokens that go on. None of that position descends from another."""
+    counters, tokens = memory.counters[0], memory.tokens
+    count = best = counters.first
+    for token in range(counters.first, counters.count):
+        best = count if token == counters.best else best
+        tokens[np.uint64(count)] = tokens[np.uint64(token)]
+        count += tokens[np.uint64(count)].cost <= cutoff
+    counters.count, counters.best = count, best
 
 
 @inline

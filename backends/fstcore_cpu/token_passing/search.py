@@ -19,12 +19,13 @@ from fstcore.limits import MAX_STATES
 from fstcore_cpu.cutoff import cutoff_among
 from fstcore_cpu.interrupts import must_stop
 from fstcore_cpu.pruning import Pruning
-from fstcore_cpu.speech_graph import SearchGraph
+from fstcore_cpu.speech_graph.layout import SearchGraph
 from fstcore_cpu.steps import SetArrays
 from fstcore_cpu.token_passing.emitting import ROUNDING, process_emitting_dense, process_emitting_sparse
 from fstcore_cpu.token_passing.graph_tokens import (
     NO_MOVE,
     add_start_token,
+    drop_pruned_tokens,
     finish_graph,
     process_emitting_graph,
 )
@@ -141,13 +142,17 @@ def advance(
 
     As in Kaldi, a pruned search for best paths makes no token that arrives beyond the adaptive beam. If such
     a token might have survived pruning, the position is made again with a wider beam. So the result is that
-    of making every token and then pruning. If a speech graph's tokens do not fit, it sets `is_full` and
+    of making every token and then pruning.
+
+    A speech graph has its own rule for which tokens to make. If they do not fit, this sets `is_full`, and
     leaves the position before as the newest.
     """
     (row, bit, is_last), counters, read = step, memory.counters[0], False
     old, beam = (counters.first, counters.count), np.inf
     if pruning is not None and tropical is not None and not is_last and bit == ANYTHING:
-        beam = max(counters.adaptive_beam, pruning.beam + 2 * ROUNDING) if graph is None else pruning.beam
+        beam = max(counters.adaptive_beam, pruning.beam + 2 * ROUNDING)
+    if pruning is not None and graph is not None:
+        beam = pruning.beam
     while True:
         counters.first = counters.count = first
         complete_to = np.inf
@@ -155,7 +160,7 @@ def advance(
             if row == NO_ROW:
                 add_start_token(graph, memory)
             else:
-                read = process_emitting_graph(graph, sets, row, old, memory, beam)
+                read = process_emitting_graph(graph, sets, row, old, memory, beam, is_last)
             if counters.is_full:
                 counters.first, counters.count = old
                 return False
@@ -174,6 +179,9 @@ def advance(
         if is_last or counters.count == first:
             return read
         cutoff = _get_cutoff(memory, pruning)
+        if graph is not None:
+            drop_pruned_tokens(memory, cutoff)
+            return read
         behind = cutoff - memory.tokens[counters.best].cost
         if cutoff <= complete_to:
             counters.cutoff = cutoff

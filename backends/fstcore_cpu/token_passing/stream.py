@@ -13,7 +13,7 @@ from fstcore.arrays import Array, frozen
 from fstcore.backend import LabelSets
 from fstcore.jit import kernel, signed
 from fstcore_cpu.pruning import Pruning
-from fstcore_cpu.speech_graph import SearchGraph, search_graph
+from fstcore_cpu.speech_graph.layout import SearchGraph, search_graph
 from fstcore_cpu.steps import SetArrays
 from fstcore_cpu.token_passing.graph_tokens import NO_MOVE, finish_stream
 from fstcore_cpu.token_passing.index import ArcIndex, Cycles
