@@ -17,7 +17,7 @@ import numpy as np
 
 from fstcore.arrays import Array, frozen
 from fstcore.errors import FstError
-from fstcore.factored import SPEECH_GRAPH
+from fstcore.factored import SPEECH_GRAPH, FactoredFst
 from fstcore.fst import Fst
 from fstcore.speech.graph import CtcGraph
 from fstcore.symbols import IDENTITY, NO_SYMBOLS, UNKNOWN, Flag
@@ -150,10 +150,16 @@ class Cascade:
 
 
 def passes_words_on(fst: Fst) -> bool:
-    """Tell whether a machine has one table for both sides and an unknown word, as a language model does."""
+    """Tell whether a machine is an acceptor with an unknown word, as a language model is."""
     if fst.text.unknown is None or fst.text.copy_unknown or fst.isymbols is None or fst.osymbols is None:
         return False
-    return fst.isymbols is fst.osymbols or fst.isymbols.items() == fst.osymbols.items()
+    if fst.isymbols is not fst.osymbols and fst.isymbols.items() != fst.osymbols.items():
+        return False
+    if isinstance(fst, FactoredFst):
+        return True
+    if "is acceptor" not in fst.indexes:  # Kaldi's back-off arcs read #0, and write nothing
+        fst.indexes["is acceptor"] = bool(((fst.olabel == fst.ilabel) | (fst.olabel == 0)).all())
+    return fst.indexes["is acceptor"]
 
 
 def _writes_nothing(fst: Fst) -> Array:

@@ -82,6 +82,8 @@ def ctc_graph(
     speller = _Speller(splitter, entries, units, float(word_penalty))
     model = read(lm, encoding=encoding)
     if not (isinstance(model, FactoredFst) and isinstance(model.factors, LanguageModel)):
+        if not composed:
+            log.info("the language model is not from an ARPA file, so the graph is composed")
         return _from_machine(model, speller)
     graph, words = _from_ngrams(model.factors, model.isymbols or NO_SYMBOLS, speller)
     if composed:
@@ -132,9 +134,7 @@ class _Speller:
 def _from_ngrams(model: LanguageModel, table: SymbolTable, speller: _Speller) -> tuple[CtcGraph, SymbolTable]:
     """Return the graph of two factors, and its output symbols."""
     labels, splitter = model.labels.tolist(), speller.splitter
-    words = [
-        name if label else "<unlabelled>" for label, name in zip(labels, table.names(labels), strict=True)
-    ]
+    words = [name if label else "" for label, name in zip(labels, table.names(labels), strict=True)]
     entries, added = speller.spell(words, model.unknown)
     if added and not model.lists_unknown and any(entry.word == model.unknown for entry in entries):
         log.warning("the language model has no <unk>, so whatever it lacks costs 230, as in KenLM")

@@ -17,12 +17,13 @@ import numpy as np
 from fstcore.arrays import Array, ranges
 from fstcore.backend import Backend, Batch, Cascade, CountSums, Epsilons, NBestOptions, Plan, Request, Totals
 from fstcore.backend.registry import available_backend, check_options, name_of
-from fstcore.decoding.factored_paths import FactoredWriter, GraphWriter
+from fstcore.decoding.factored_paths import path_writer
 from fstcore.decoding.lattices import lattices_as_machines
+from fstcore.decoding.lists import ALL_OUTPUTS, nbest_options, one_for_each_text, trimmed_counts, widened
 from fstcore.decoding.machines import ending_anywhere, machines_in_row, searched
-from fstcore.decoding.paths import DIVERGENT_CYCLE, NEGATIVE_CYCLE, PathArrays, PathWriter, no_path
+from fstcore.decoding.paths import DIVERGENT_CYCLE, NEGATIVE_CYCLE, PathArrays, no_path
 from fstcore.decoding.reasons import Explainer
-from fstcore.decoding.results import Counts, Path, one_for_each_text
+from fstcore.decoding.results import Counts, Path
 from fstcore.decoding.streams import Stream
 from fstcore.errors import BackendError, CycleError, FstError, despite_cycles
 from fstcore.factored import NGRAM_MODEL, SPEECH_GRAPH, FactoredFst, plain
@@ -32,7 +33,7 @@ from fstcore.inputs.channel import InputSide
 from fstcore.inputs.emissions import Emissions
 from fstcore.inputs.encoding import Encoder, Input, SubBatch
 from fstcore.inputs.lattices import InputLattice
-from fstcore.limits import MAX_ENDLESS_OUTPUTS, MAX_NBEST, MAX_TABLE_CELLS
+from fstcore.limits import MAX_NBEST, MAX_TABLE_CELLS
 from fstcore.operations.merge_states import merge_duplicate_states
 
 # An exact search of more frames x states than this gets a warning.
@@ -40,7 +41,6 @@ HUGE_SEARCH = 50_000_000
 # Totals use a machine with its duplicate states merged from this many frames, and up to this many arcs.
 _MERGING_FRAMES, _MERGING_ARCS = 2000, 1 << 21
 _OWN_KEYWORDS = ("channel", "tokens", "unknown", "then", "separator", "allow_partial", "boost", "explain")
-_ALL_OUTPUTS = NBestOptions(MAX_NBEST + 1, n_if_cyclic=MAX_ENDLESS_OUTPUTS + 1)
 # The backend's algorithm behind each method that has another name.
 _ALGORITHM_OF = {"outputs": "nbest", "lattice": "lattices", "stream": "streams"}
 _ALGORITHM_OF |= dict.fromkeys(("expected_counts", "posteriors"), "counts")
@@ -115,13 +115,7 @@ class Decoder:
         first_outside = cascade.num_symbols if "identity symbols" in model.special else None
         first_unseen = cascade.num_symbols if cascade.keeps_unseen[0] and self.channel is None else None
         self.encoder = Encoder(self._input_side, rules, first_outside, first_unseen)
-        self.writer: PathWriter
-        if isinstance(self.fst, FactoredFst) and model.attached:
-            self.writer = (GraphWriter if cascade.graph else FactoredWriter)(
-                self.encoder, separator, cascade, self.fst
-            )
-        else:
-            self.writer = PathWriter(self.encoder, separator, cascade)
+        self.writer = path_writer(self.encoder, separator, cascade, self.fst)
         epsilons = Epsilons(model)
         self.backend = chosen(model, epsilons, threads, **options)
         self.explainer = Explainer(self.encoder, self.backend.pruning)
@@ -193,7 +187,7 @@ class Decoder:
         algorithm = _ALGORITHM_OF.get(method, method)
         given, items = self._check(self.encoder.as_list(inputs) or [[]], algorithm)
         decoder = self._for_totals(items) if method in ("forward", "backward", "posteriors") else self
-        options = {"outputs": _ALL_OUTPUTS, "nbest": _nbest_options(n, summed)}.get(method)
+        options = {"outputs": ALL_OUTPUTS, "nbest": nbest_options(n, summed)}.get(method)
         request = Request(algorithm, decoder._cascade, options, _lattice_beam(beam))
         batches = (batch for _, batch in decoder._batches(request, given, items, logged=False))
         plan = decoder.backend.plan(request, max(batches, key=lambda batch: len(batch.rows)))
@@ -230,14 +224,14 @@ class Decoder:
         With `summed`, each is the best path of a distinct output, and its cost is the total of all that
         output's paths. They are ranked among the 4n + 32 outputs that have the best single paths.
         """
-        return self._lists(inputs, _nbest_options(n, summed), distinct or summed, n)
+        return self._lists(inputs, nbest_options(n, summed), distinct or summed, n)
 
     def outputs(self, inputs: Iterable[Input]) -> list[list[Path]]:
         """Return the best path of each distinct output of each input, best first.
 
         A list that a cycle may make endless is cut at 1,000, and any other at 1,000,000, with a warning.
         """
-        return self._lists(inputs, _ALL_OUTPUTS, True, MAX_NBEST)
+        return self._lists(inputs, ALL_OUTPUTS, True, MAX_NBEST)
 
     def lattice(self, inputs: Iterable[Input], beam: float | None = None) -> list[Fst]:
         """Return for each input a machine of the arcs on its paths within `beam` of the best, or on any."""
@@ -255,6 +249,8 @@ class Decoder:
     def stream(self) -> Stream:
         """Return a search for one best path that takes its input in chunks."""
         self.require("streams")
+        if self._cascade.needs == (NGRAM_MODEL,) and not self.fst.special:  # it never backs off
+            return self._by_arcs.stream()
         if self._cascade.needs != (SPEECH_GRAPH,):
             self._refuse_cascade("a stream")
         return Stream(self)
@@ -434,15 +430,10 @@ class Decoder:
         costs, cause = np.empty(len(items)), NEGATIVE_CYCLE
         for part, batch in self._batches(Request("nbest", self._cascade, options), given, items):
             own = options._replace(spelling=self.writer.spelling(batch.sets.outside) if distinct else None)
-            # Tokens can spell one text with more or fewer spaces, so more are listed and then merged.
             merges = distinct and self.writer.word_rule is not None
-            own = own._replace(n=max(own.n, min(8 * own.n + 32, MAX_NBEST))) if merges else own
-            (costs[part.where], _), found = self._path_lists(part, batch, own)
-            found = (
-                [one_for_each_text(paths, options.summed)[: options.n] for paths in found]
-                if merges
-                else found
-            )
+            (costs[part.where], _), found = self._path_lists(part, batch, widened(own) if merges else own)
+            if merges:
+                found = [one_for_each_text(paths, options.summed)[: options.n] for paths in found]
             for at in part.unseen:
                 tokens = self.encoder.named(given[part.indices[at]])
                 found[at] = [self.writer.copy_unknown(path, tokens) for path in found[at]]
@@ -470,29 +461,11 @@ class Decoder:
         if not batch.sets.plain:
             costs[ranges(firsts, firsts + counts)] += self._shift(batch).repeat(counts)
         if options.n_if_cyclic:
-            counts = self._trimmed(batch, counts, options)
+            counts = trimmed_counts(self.backend, self._cascade, batch, counts, options)
         arrays = PathArrays(self.writer, *lists[5:], batch.sets.outside, part.timed)
         paths = self.writer.from_arrays(costs, arrays)
         spans = zip(firsts.tolist(), (firsts + counts).tolist(), strict=True)
         return Totals(lists.costs, lists.reached), [paths[first:last] for first, last in spans]
-
-    def _trimmed(self, batch: Batch, counts: Array, options: NBestOptions) -> Array:
-        """Trim each list of all outputs to its limit, and warn.
-
-        The backend was asked for one more than each limit, so a full list means that some were left out. An
-        input without a cycle may happen to fill the lower limit exactly, so such a list is asked for again.
-        """
-        counts = counts.copy()
-        for at in np.flatnonzero((counts == options.n) | (counts == options.n_if_cyclic)).tolist():
-            if counts[at] < options.n:
-                longer = options._replace(n=int(counts[at]) + 1, n_if_cyclic=0)
-                again = self.backend.path_lists(self._cascade, batch.take(np.array([at])), batch.sets, longer)
-                if again.counts[0] == counts[at]:
-                    continue
-            counts[at] -= 1
-            limit = f"{counts[at]:,}"
-            log.warning(f"an input has more than {limit} outputs, perhaps endless ones; the best are listed")
-        return counts
 
     def _total_costs(self, inputs: Iterable[Input], algorithm: str) -> Array:
         given, items = self._check(inputs, algorithm)
@@ -622,12 +595,6 @@ class Decoder:
 def _place(results: list[Any], indices: Sequence[int], found: list[Any]) -> None:
     for index, result in zip(indices, found, strict=True):
         results[index] = result
-
-
-def _nbest_options(n: int, summed: bool) -> NBestOptions:
-    if not isinstance(n, int | np.integer) or not 1 <= n <= MAX_NBEST:
-        raise FstError(f"n is {n!r}, but n-best lists hold from 1 to {MAX_NBEST} paths")
-    return NBestOptions(4 * int(n) + 32, summed=True) if summed else NBestOptions(int(n))
 
 
 def _lattice_beam(beam: float | None) -> float:

@@ -20,6 +20,13 @@ from fstcore.ngrams.model import ANYWHERE
 from fstcore.speech.graph import CtcGraph
 
 
+def path_writer(encoder: Encoder, separator: str | None, cascade: Cascade, given: Fst) -> PathWriter:
+    """Return the writer for a decoder of the `given` model."""
+    if isinstance(given, FactoredFst) and cascade.machines[0].attached:
+        return (GraphWriter if cascade.graph else FactoredWriter)(encoder, separator, cascade, given)
+    return PathWriter(encoder, separator, cascade)
+
+
 class FactoredWriter(PathWriter):
     """Writes the paths of an n-gram model. `Path.arcs` are looked up in `given`, which composes it."""
 

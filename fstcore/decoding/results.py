@@ -4,8 +4,6 @@ from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
-import numpy as np
-
 from fstcore.arrays import Array
 from fstcore.errors import FstError
 from fstcore.factored import FactoredFst
@@ -157,18 +155,6 @@ def deferred_path(
     (path,) = deferred_paths([like.cost if cost is None else cost], [like.output or ""], source, partial)
     object.__setattr__(path, "_number", number)
     return path
-
-
-def one_for_each_text(paths: list[Path], summed: bool) -> list[Path]:
-    """Keep the first of some deferred paths that print alike. If `summed`, it gets the total of them all."""
-    alike: dict[str | None, list[Path]] = {}
-    for path in paths:
-        alike.setdefault(path.output, []).append(path)
-    if not summed:
-        return [own[0] for own in alike.values()]
-    totals = (-float(np.logaddexp.reduce([-path.cost for path in own])) for own in alike.values())
-    firsts = zip((own[0] for own in alike.values()), totals, strict=True)
-    return [deferred_path(path, *source_of(path), path.partial, total) for path, total in firsts]
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,7 +62,8 @@ def read_arpa(text: bytes | Iterable[bytes], path: object, symbols: SymbolTable 
             raise FormatError(path, f"the word {quoted(words[number])} is not in the symbol table")
     rules = TextRules(unknown=unknown if labels[words.index(unknown)] > 0 else None, ascii_spaces=True)
     model = LanguageModel(ngrams, frozen(labels.clip(0)), words.index(unknown), parser.lists_unknown)
-    fst = FactoredFst.of(model, symbols, symbols, rules, SpeechRules(), failure=0)
+    backs_off = ngrams.num_ngrams > ngrams.num_words or ngrams.start > 0
+    fst = FactoredFst.of(model, symbols, symbols, rules, SpeechRules(), failure=0 if backs_off else None)
     if not failure:
         return with_epsilon_backoff(fst, is_own_table)
     shares_labels = len(distinct(labels[labels > 0])) < np.count_nonzero(labels > 0)

@@ -5,7 +5,7 @@ import mmap
 import struct
 import zlib
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import pairwise
 from typing import Any
 
@@ -91,7 +91,7 @@ def write_native(fst: Fst, path: FilePath, notes: dict[str, Any] | None = None) 
 
     def describe(machine: Fst) -> dict[str, Any]:
         isymbols = place_symbols(machine.isymbols)
-        entry = {
+        entry: dict[str, Any] = {
             "isymbols": isymbols,
             "osymbols": isymbols if machine.osymbols is machine.isymbols else place_symbols(machine.osymbols),
             "text": asdict(machine.text),
@@ -99,6 +99,7 @@ def write_native(fst: Fst, path: FilePath, notes: dict[str, Any] | None = None) 
             "failure": machine.failure,
         }
         if isinstance(machine, FactoredFst):
+            entry["speech"] = asdict(replace(machine.speech, word_starts=0))  # that counts plain states
             return entry | {"factors": describe_factors(machine.factors, place)}
         return entry | {
             "states": machine.num_states,

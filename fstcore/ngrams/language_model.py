@@ -30,7 +30,8 @@ class LanguageModel(Factors):
     @cached_property
     def composed(self) -> Fst:
         self.check_room()
-        return replace(Acceptors(self.ngrams, self.labels).with_failure_arcs(), failure=0)
+        acceptor = Acceptors(self.ngrams, self.labels).with_failure_arcs()
+        return replace(acceptor, failure=0) if acceptor.num_epsilons else acceptor
 
     def check_room(self) -> None:
         count = self.ngrams.num_ngrams

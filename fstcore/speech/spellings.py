@@ -1,6 +1,7 @@
 """How the words of a language model are spelled in an acoustic model's tokens."""
 
 import logging
+import re
 import unicodedata
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
@@ -25,6 +26,8 @@ TYPES = {"label": "<u4", "word": "<u4", "cost": "<f4", "starts": "<i8", "text": 
 
 # A model with fewer one-letter words than this, and no others, is taken to be over words.
 _LETTERS = 20
+# The symbols of a model or a lexicon that stand for no speech. An empty one has no label.
+_UNSPOKEN = re.compile(r"</?s>|<unk>|<UNK>|<eps>|#[0-9]+|")
 
 log = logging.getLogger("fstcore")
 
@@ -104,7 +107,7 @@ def spell_model(
             used.add(match)
         entries += [Entry(number, number, form, cost) for form, cost in forms.items()]
         recased += is_recased
-        if not forms and not SPECIAL.fullmatch(word):
+        if not forms and not _UNSPOKEN.fullmatch(word):
             lacking.append(word)
     if recased:
         log.info(f"{recased:,} words are matched to the {'lexicon' if listed else 'tokens'} in another case")
@@ -113,7 +116,7 @@ def spell_model(
             f"no word of the language model can be spelled, such as {examples(lacking)}; give --lexicon"
         )
     others = {
-        word: own for word, own in (listed or {}).items() if not (word in used or SPECIAL.fullmatch(word))
+        word: own for word, own in (listed or {}).items() if not (word in used or _UNSPOKEN.fullmatch(word))
     }
     if lacking := lacking + [word for word, forms in others.items() if not forms]:
         share = f"{len(lacking):,} of {len(words) + len(others):,}"

@@ -214,3 +214,11 @@ def test_a_paths_arcs_are_those_of_the_acceptor(file):
     assert [path.arcs for path in Decoder(fst).viterbi(SENTENCES)] == [
         path.arcs for path in Decoder(fst.plain).viterbi(SENTENCES)
     ]
+
+
+def test_a_model_of_unigrams_is_a_plain_machine(file, tmp_path):
+    fst = fstcore.read(file(arpa_text(random_ngrams(np.random.default_rng(0), WORDS, 1))))
+    fstcore.write(fst, tmp_path / "lm.fst")
+    stream, expected = Decoder(fst).stream(), Decoder(fst).forward(["a b"])[0]
+    stream.feed("a b")
+    assert stream.finish().cost == pytest.approx(expected) == Decoder(fst, "scipy").forward(["a b"])[0]

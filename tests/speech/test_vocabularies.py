@@ -98,12 +98,12 @@ def test_files_that_are_refused(file, text, message):
 
 
 def test_nothing_is_dropped_without_a_message(file, caplog):
-    model = file(arpa_text(unigrams("a", "ax")))
+    model = file(arpa_text(unigrams("a", "ax", "[noise]")))
     ctc_graph(model, file("<blk>\na\nb\n\na\n", "tokens"), {"a": "a", "bb": "b b", "q": "q"})
     for said in (
         "empty line is read as column 3",
         'only their first column is read: "a"',
-        '"ax", "q"',
+        '"ax", "[noise]", "q"',
         "no <unk>",
     ):
         assert said in caplog.text
