@@ -15,7 +15,7 @@ from fstcore.indexes.epsilons import Epsilons
 @model_options
 @json_option
 def command(model: str, as_json: bool, **options: Any) -> None:
-    """Describe MODEL."""
+    """Describe MODEL. Of a large ARPA model or speech graph, count the states and arcs of its factors."""
     fst = open_model(model, options)
     facts = _describe(fst) | {"tokens": fst.text.tokens, "unknown": fst.text.unknown}
     facts |= {
@@ -36,7 +36,10 @@ def command(model: str, as_json: bool, **options: Any) -> None:
 
 def _describe(fst: Fst) -> dict[str, Any]:
     if isinstance(fst, FactoredFst):
-        return _describe(fst.label_loop()) | {"least_cost": None} | fst.factors.sizes()
+        sizes = fst.factors.sizes()
+        if fst.factors.is_small:
+            return _describe(fst.plain) | {"ngrams": sizes["ngrams"]}
+        return _describe(fst.label_loop()) | {"least_cost": None} | sizes
     return {
         "states": fst.num_states,
         "arcs": fst.num_arcs,

@@ -68,6 +68,9 @@ class LanguageModel(Factors):
 
 def acceptor_sizes(model: NGramModel) -> dict[str, int]:
     """Count a state for each history that has successors, and an arc for each n-gram and each back-off."""
-    states = int(np.count_nonzero(model.first[1:] != model.first[:-1]))
-    sizes = {"states": states, "arcs": model.num_ngrams + states - 1, "start": 0, "ngrams": model.num_ngrams}
+    is_state = model.first[1:] != model.first[:-1]
+    is_state[model.start] = True
+    states, start = int(np.count_nonzero(is_state)), int(np.count_nonzero(is_state[: model.start]))
+    sizes = {"states": states, "arcs": model.num_ngrams + states - 1, "start": start}
+    sizes |= {"input_epsilons": states - 1, "ngrams": model.num_ngrams}
     return sizes | {"final_states": int(np.count_nonzero(model.word[1:] == model.end))}

@@ -222,3 +222,11 @@ def test_a_model_of_unigrams_is_a_plain_machine(file, tmp_path):
     stream, expected = Decoder(fst).stream(), Decoder(fst).forward(["a b"])[0]
     stream.feed("a b")
     assert stream.finish().cost == pytest.approx(expected) == Decoder(fst, "scipy").forward(["a b"])[0]
+
+
+def test_info_needs_no_plain_arcs_for_a_large_model(cli, file, monkeypatch):
+    (small,) = cli("info", file(TEXT), "--json").json
+    monkeypatch.setattr("fstcore.ngrams.language_model._FEW_NGRAMS", 0)
+    (large,) = cli("info", file(TEXT), "--json").json
+    names = "states", "arcs", "start", "final_states", "input_labels", "input_epsilons"
+    assert [large[name] for name in names] == [small[name] for name in names] and large["least_cost"] is None
