@@ -147,11 +147,8 @@ def _searches(
         return (TOKEN_PASSING,), "the graph's two factors are joined as it goes"
     if needs or shape.kind == "lattices":
         why = f"it alone has {needs[0] if needs else 'lattice inputs'}"
-        why = (
-            f"it keeps every path through {needs[0]}"
-            if needs[:1] in ((SPEECH_GRAPH,), (NGRAM_MODEL,))
-            else why
-        )
+        if needs and needs[0] in (SPEECH_GRAPH, NGRAM_MODEL):
+            why = f"it keeps every path through {needs[0]}"
         is_scoring = algorithm in ("forward", "backward") and shape.kind == "strings" and not options.prunes
         if is_scoring and needs == ("failure arcs",):
             return (BACKOFF_SCORER, LAZY_COMPOSITION, REFERENCE), "a back-off model may offer no choice"

@@ -24,10 +24,8 @@ class Recogniser:
         columns = json.loads(vocabulary.read_text("utf-8"))
         blank, boundary = columns["<pad>"], columns["|"]
         self._words = [word for word in _unigrams(arpa) if word == "<unk>" or set(word) <= set(columns)]
-        model, trie = (
-            KenLM(str(arpa), dictionary.Dictionary(self._words)),
-            decoder.Trie(len(columns), boundary),
-        )
+        model = KenLM(str(arpa), dictionary.Dictionary(self._words))
+        trie = decoder.Trie(len(columns), boundary)
         start, unknown = model.start(True), self._words.index("<unk>")
         for number, word in enumerate(self._words):
             if number != unknown:

@@ -103,10 +103,8 @@ FEW_LINES = Task("Viterbi, 20 lines a call", "viterbi", per_call=20)
 WORD_LIST = Task("whole process, 100,000 words", "lookup", 100_000)
 TEN_BEST = Task("10-best", "nbest", 100, arguments={"n": 10})
 TEN_DISTINCT = Task("10 distinct", "nbest", 100, arguments={"n": 10, "distinct": True})
-RECOGNISING, BUILDING = (
-    Task("decoding", "viterbi", at_most=True),
-    Task("building the graph", "graph", at_most=True),
-)
+RECOGNISING = Task("decoding", "viterbi", at_most=True)
+BUILDING = Task("building the graph", "graph", at_most=True)
 HUNDRED_BEST = Task("100-best", "nbest", 100, arguments={"n": 100})
 
 

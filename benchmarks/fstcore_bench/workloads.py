@@ -54,9 +54,8 @@ class Workload:
 
     def arpa_file(self) -> Path:
         """Return the language model of a speech workload: its own, or else the shared trigram."""
-        return (
-            self.folder / "lm.arpa" if (self.folder / "lm.arpa").exists() else data_file("speech/lm.arpa.gz")
-        )
+        own = self.folder / "lm.arpa"
+        return own if own.exists() else data_file("speech/lm.arpa.gz")
 
     def later_models(self) -> list[Fst]:
         return list(map(read, self.folder.glob("then.fstc")))
@@ -116,28 +115,7 @@ def workload(name: str) -> Workload:
 def save(
     folder: Path, name: str, fst: Fst, inputs: Any, compose: bool = True, then: Fst | None = None
 ) -> Workload:
-    """Store a workload. An n-gram model or a speech graph keeps its own factors, as it does for its users."""
-    sizes = (
-        fst.factors.sizes()
-        if isinstance(fst, FactoredFst)
-        else {"states": fst.num_states, "arcs": fst.num_arcs}
-    )
-    facts: dict[str, Any] = dict(name=name, states=sizes["states"], arcs=sizes["arcs"], factor_arcs=None)
-    if isinstance(fst, FactoredFst):
-        write(fst, folder / "composed.fstc")
-        facts["file_bytes"] = (folder / "composed.fstc").stat().st_size
-    elif fst.channel is not None:
-        write(fst, folder / "factors.fstc")
-        row_arcs = Decoder(fst, "serial").encoder.input_side.for_strings.raw.row_sums(np.diff(fst.offsets))
-        facts["arcs"] = int(row_arcs.sum()) + fst.num_epsilons
-        facts["factor_arcs"] = fst.num_arcs + fst.channel.num_arcs
-    if "file_bytes" not in facts and (
-        fst.channel is None or (compose and facts["arcs"] <= _MOST_COMPOSED_ARCS)
-    ):
-        composed = flattened(fst)
-        write(composed, folder / "composed.fstc")
-        size = (folder / "composed.fstc").stat().st_size
-        facts |= {"states": composed.num_states, "arcs": composed.num_arcs, "file_bytes": size}
+    facts = {"name": name, "factor_arcs": None} | _save_model(folder, fst, compose)
     if then is not None:
         write(then, folder / "then.fstc")
     if isinstance(inputs, np.ndarray):
@@ -148,6 +126,29 @@ def save(
         (folder / "inputs.json").write_text(json.dumps(inputs), "utf-8")
     (folder / "facts.json").write_text(json.dumps(facts), "utf-8")
     return Workload(folder)
+
+
+def _save_model(folder: Path, fst: Fst, compose: bool) -> dict[str, Any]:
+    """Store a model behind its channel and composed with it, and return its sizes.
+
+    An n-gram model or a speech graph has no channel, and keeps its own factors, as it does for its users.
+    """
+    whole = folder / "composed.fstc"
+    if isinstance(fst, FactoredFst):
+        write(fst, whole)
+        sizes = fst.factors.sizes()
+        return {"states": sizes["states"], "arcs": sizes["arcs"], "file_bytes": whole.stat().st_size}
+    facts = {"states": fst.num_states, "arcs": fst.num_arcs}
+    if fst.channel is not None:
+        write(fst, folder / "factors.fstc")
+        row_arcs = Decoder(fst, "serial").encoder.input_side.for_strings.raw.row_sums(np.diff(fst.offsets))
+        facts["arcs"] = int(row_arcs.sum()) + fst.num_epsilons
+        facts["factor_arcs"] = fst.num_arcs + fst.channel.num_arcs
+    if fst.channel is None or (compose and facts["arcs"] <= _MOST_COMPOSED_ARCS):
+        write(composed := flattened(fst), whole)
+        facts |= {"states": composed.num_states, "arcs": composed.num_arcs}
+        facts["file_bytes"] = whole.stat().st_size
+    return facts
 
 
 def _maker(name: str) -> tuple[list[Path], Callable[[Path], tuple[Any, ...]]]:

@@ -35,11 +35,9 @@ def command(lm: str, output: str, format: str | None, **options: Any) -> None:
     graph = ctc_graph(lm, **options)
     graph = graph if native else plain(graph)
     write(graph, output, format)
-    size = (
-        repr(graph.factors)
-        if isinstance(graph, FactoredFst)
-        else f"{graph.num_states:,} states, {graph.num_arcs:,} arcs"
-    )
-    log.info(f"wrote {output}: {size}")
+    if isinstance(graph, FactoredFst):
+        log.info(f"wrote {output}: {graph.factors!r}")
+    else:
+        log.info(f"wrote {output}: {graph.num_states:,} states, {graph.num_arcs:,} arcs")
     if not native:
         log.warning(f"only a .fstc file records the beam; give --beam {graph.speech.beam:g} when you decode")

@@ -65,9 +65,9 @@ def boosted(fst: Fst, bonuses: Mapping[str, float]) -> Fst:
 
 def _words(phrase: str, table: SymbolTable | None) -> list[str]:
     """Split a phrase at its spaces, unless it is a symbol as it stands."""
-    return (
-        [phrase] if not isinstance(phrase, str) or _label(phrase, table) > 0 else phrase.split() or [phrase]
-    )
+    if not isinstance(phrase, str) or _label(phrase, table) > 0:
+        return [phrase]
+    return phrase.split() or [phrase]
 
 
 def _label(word: str, table: SymbolTable | None) -> int:

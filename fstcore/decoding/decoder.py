@@ -372,11 +372,8 @@ class Decoder:
         algorithm, backend, explain = request.algorithm, self.backend, self.settings["explain"]
         for part in self.encoder.sub_batches(items, backend.max_positions(algorithm), backend, given):
             sets = part.steps.raw
-            if (
-                part.steps.repeats
-                and algorithm not in ("nbest", "lattices")
-                and not self._composes(part, algorithm)
-            ):
+            merges = part.steps.repeats and algorithm not in ("nbest", "lattices")
+            if merges and not self._composes(part, algorithm):
                 sets = part.steps.best if algorithm == "viterbi" else part.steps.summed
             batch = Batch(part.starts, part.rows, sets)
             if logged and (explain or log.isEnabledFor(logging.DEBUG)):
@@ -545,14 +542,10 @@ class Decoder:
 
     def _for_totals(self, items: list[Any]) -> "Decoder":
         """Return this decoder or, for many frames, one with duplicate states merged. Totals are equal."""
-        is_plain = not (self._cascade.needs or self.backend.pruning or self.settings["boost"])
-        if (
-            is_plain
-            and not isinstance(self.fst, FactoredFst)
-            and items
-            and isinstance(items[0], Emissions)
-            and 0 < self.fst.num_arcs <= _MERGING_ARCS
-        ):
+        if self._cascade.needs or self.backend.pruning or self.settings["boost"]:
+            return self
+        is_plain = not isinstance(self.fst, FactoredFst)
+        if is_plain and items and isinstance(items[0], Emissions) and 0 < self.fst.num_arcs <= _MERGING_ARCS:
             return (self._merged if sum(map(len, items)) >= _MERGING_FRAMES else None) or self
         return self
 

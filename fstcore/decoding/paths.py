@@ -50,9 +50,8 @@ class PathArrays:
         if name == "arcs":
             return self.writer.model_arcs(arcs, self.partial)
         if name == "words":
-            return (
-                self.writer.timed_words(arcs, self.writer.pieces(labels, self.outside)) if self.timed else []
-            )
+            names = self.writer.pieces(labels, self.outside)
+            return self.writer.timed_words(arcs, names) if self.timed else []
         table, unknown = self.writer.last.osymbols or NO_SYMBOLS, self.writer.last.text.unknown
         copies = iter(self.writer.pieces([label for label in labels if label < 0], self.outside))
         stand_in = table.get(IDENTITY) or table.get(unknown or "")
@@ -143,9 +142,8 @@ class PathWriter:
         return timed_words(self.fst, arcs, names)
 
     def from_arrays(self, costs: Array, arrays: PathArrays, partial: bool = False) -> list[Path]:
-        if (
-            self.cascade.copies and arrays.olabels.min(initial=0) < 0
-        ) or "identity symbols" in self.cascade.needs:
+        has_copies = self.cascade.copies and arrays.olabels.min(initial=0) < 0
+        if has_copies or "identity symbols" in self.cascade.needs:
             pieces = self.pieces(arrays.olabels.tolist(), arrays.outside)
             join = self._detokenizer.join
             outputs = [join(pieces[first:last]) for first, last in pairwise(arrays.label_starts.tolist())]

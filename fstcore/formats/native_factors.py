@@ -63,10 +63,8 @@ def _load_graph(
 ) -> CtcGraph:
     alphabet, columns, num_words = Alphabet(**entry["alphabet"]), entry["columns"], words[0].num_words
     numbers = columns, alphabet.blank, alphabet.boundary or 0, *dict(alphabet.columns).values()
-    if (
-        not all(type(each) is int and 0 <= each <= MAX_COLUMNS for each in numbers)
-        or max(numbers[1:3]) >= columns
-    ):
+    are_columns = all(type(each) is int and 0 <= each <= MAX_COLUMNS for each in numbers)
+    if not are_columns or max(alphabet.blank, alphabet.boundary or 0) >= columns:
         raise FstError("its tokens do not fit its columns")
     tree = prefix_tree.checked_tree(
         prefix_tree.PrefixTree(**load(entry["tree"], prefix_tree.TYPES)), num_words, columns

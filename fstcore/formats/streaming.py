@@ -22,9 +22,9 @@ class PeekedFile:
         self._file, self._path, self._unread = file, path, file.read(_CHUNK)
         self._is_packed = self._unread.startswith(GZIP_MAGIC)
         #: The first bytes of the content.
-        self.head = (
-            zlib.decompressobj(31).decompress(self._unread, _CHUNK) if self._is_packed else self._unread
-        )
+        self.head = self._unread
+        if self._is_packed:
+            self.head = zlib.decompressobj(31).decompress(self.head, _CHUNK)
 
     def read(self, size: int) -> bytes:
         """Return the next bytes as they are stored."""

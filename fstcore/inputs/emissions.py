@@ -156,11 +156,8 @@ class EmissionsChecker:
                     f"most frames favour the last column, {item.shape[1] - 1}, which is no token; it is "
                     f"likely the blank, so build the graph with --blank {item.shape[1] - 1}",
                 )
-        if (
-            item.factor < 0
-            and 0 <= costs.item(0) / item.factor <= 1
-            and _are_probabilities(costs[:8] / item.factor)
-        ):
+        may_be_probabilities = item.factor < 0 and 0 <= costs.item(0) / item.factor <= 1
+        if may_be_probabilities and _are_probabilities(costs[:8] / item.factor):
             self._warn(
                 "probabilities",
                 "the emissions are read as log-probabilities, but they look like probabilities; take their "

@@ -55,9 +55,7 @@ def spelled_out(model: Fst, ilabels: Array, splits: Sequence[Split], alphabet: A
     spellings = sorted({split.columns for split in splits})
     number = {columns: k for k, columns in enumerate(spellings)}
     spelling = np.array([number[split.columns] for split in splits])
-    label, word, _, cost = map(
-        np.array, zip(*(split.entry._replace(form="") for split in splits), strict=True)
-    )
+    label, word, cost = map(np.array, zip(*((e.label, e.word, e.cost) for e, _ in splits), strict=True))
     slots = model.slots(ilabels.take(word, mode="clip"))
     scored = np.flatnonzero((word != UNSCORED) & (slots >= 0))
     first, last = model.offsets[slots[scored]], model.offsets[slots[scored] + 1]

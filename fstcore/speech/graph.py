@@ -144,10 +144,8 @@ class CtcGraph(Factors):
         codes = path[path >= self.num_columns][-1:] - self.num_columns
         if not len(codes):
             return 0
-        tree, node = (
-            self.boosts.tree if codes[0] & IN_BOOST_TREE else self.tree,
-            self._edges(codes)["target"][0],
-        )
+        tree = self.boosts.tree if codes[0] & IN_BOOST_TREE else self.tree
+        node = self._edges(codes)["target"][0]
         labels, waiting, seen = set[int](), [int(node)] if node else [], {0}
         while waiting and len(labels) < 2:
             own = waiting.pop()

@@ -78,10 +78,8 @@ def build_tree(
     start, writes, edges = start[kept], writes[kept], np.zeros(len(kept), EDGE)
     edges["column"], edges["target"] = column[kept], node.take(start + size[kept], mode="clip") * ~writes
     edges["cost"] = np.where(writes, costs[owner[start]], paid[edges["target"]]) - paid[node[start]]
-    edges["label"], edges["word"] = (
-        spellings.label[owner[start]] * writes,
-        spellings.word[owner[start]] * writes,
-    )
+    edges["label"] = spellings.label[owner[start]] * writes
+    edges["word"] = spellings.word[owner[start]] * writes
     nodes["edges"] = node[start].searchsorted(np.arange(len(nodes)))
     return PrefixTree(frozen(nodes), frozen(edges), frozen(ranges))
 
@@ -89,7 +87,7 @@ def build_tree(
 def _nodes(spellings: Spellings, owner: Array, depth: Array, apart: int) -> tuple[Array, Array]:
     """Return the node before each character, and whether its form is the first to pass through it."""
     starts, text = spellings.starts, spellings.text
-    above = np.maximum(starts[np.maximum(owner - 1, 0)] + depth, 0)  # the same place in the form before
+    above = starts[np.maximum(owner - 1, 0)] + depth  # the same place in the form before
     has_above = (above < starts[owner]) & (owner != apart)
     differences = starts_of(~has_above | (text != text.take(above, mode="clip")))
     is_new = (depth > 0) & ~(has_above & (differences[:-1] == differences[starts[owner]]))

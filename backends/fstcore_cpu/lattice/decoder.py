@@ -43,10 +43,8 @@ class LatticeDecoder:
             buffers, parts = Buffers(worker), list[Part]()
             graph = None if self._cascade.graph is None else search_graph(self._cascade.graph, worker)
             while first < last and not worker.stopped:
-                active, lattices = (
-                    buffers.active(len(machines.first_key)),
-                    Lattices.within(buffers, last - first),
-                )
+                active = buffers.active(len(machines.first_key))
+                lattices = Lattices.within(buffers, last - first)
                 costs = worker.array("node costs", len(active.nodes), float)
                 scratch = worker.array("positions", positions, POSITION), costs
                 job = LatticeJob(batch.starts[first:], batch.rows, arrays, *manner, *scratch, worker.control)

@@ -178,12 +178,11 @@ def _move(
     if pending == IDLE and not job.direct:
         return True
     if graph is not None and k == 0:
-        source, read = (node, position, IDLE), (pending - SYMBOLS, PENDING)
-        if pending == ENDING:
+        source, read, reads = (node, position, IDLE), (pending - SYMBOLS, PENDING), pending >= SYMBOLS
+        if pending == ENDING:  # the last word may end without a frame for its boundary
             source, read = (node, position, ENDING), (graph.boundary, EPSILON)
-        if pending > ENDING or (
-            pending == ENDING and end_graph(machines, graph, job, active, node, position)
-        ):
+            reads = end_graph(machines, graph, job, active, node, position)
+        if reads:
             read_column(machines, graph, job, active, source, read, (pending != ENDING, np.inf))
         return pending == IDLE
     free = signed(machines.states[state].first)

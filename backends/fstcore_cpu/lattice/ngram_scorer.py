@@ -43,10 +43,8 @@ class NGramScorer:
 
         def score_span(worker: Worker, first: int, last: int, batch: Batch) -> list[Part]:
             arrays = worker.array("places", size, _PLACE), worker.array("searches", size, SEARCH)
-            totals, memory = (
-                Totals.blank(last - first),
-                _Memory(*arrays, np.empty(SIDE_BY_SIDE, np.uint32), worker.control),
-            )
+            memory = _Memory(*arrays, np.empty(SIDE_BY_SIDE, np.uint32), worker.control)
+            totals = Totals.blank(last - first)
             _score(model.ngrams, model.word_of_slot, batch.starts[first:], batch.rows, totals, memory)
             return [(slice(first, last), totals)]
 
@@ -66,11 +64,8 @@ def _score(
                 place, word = places[count], model.end if step == starts[last + 1] else _NO_WORD
                 if starts[last] <= step < starts[last + 1] and rows[step] < len(word_of_slot):
                     word = signed(word_of_slot[rows[step]])
-                place.backoff, place.word, place.ngram = (
-                    0.0,
-                    word,
-                    model.start if step < starts[last] else 1 + word,
-                )
+                place.backoff, place.word = 0.0, word
+                place.ngram = model.start if step < starts[last] else 1 + word
                 count += 1
             last += 1
         _find_longest(model, places[:count], memory)

@@ -143,28 +143,17 @@ def advance(
     As in Kaldi, a pruned search for best paths makes no token that arrives beyond the adaptive beam. If such
     a token might have survived pruning, the position is made again with a wider beam. So the result is that
     of making every token and then pruning.
-
-    A speech graph has its own rule for which tokens to make. If they do not fit, this sets `is_full`, and
-    leaves the position before as the newest.
     """
+    if graph is not None:
+        return _advance_in_graph(graph, sets, step, first, memory, pruning)
     (row, bit, is_last), counters, read = step, memory.counters[0], False
     old, beam = (counters.first, counters.count), np.inf
     if pruning is not None and tropical is not None and not is_last and bit == ANYTHING:
         beam = max(counters.adaptive_beam, pruning.beam + 2 * ROUNDING)
-    if pruning is not None and graph is not None:
-        beam = pruning.beam
     while True:
         counters.first = counters.count = first
         complete_to = np.inf
-        if graph is not None:
-            if row == NO_ROW:
-                add_start_token(graph, memory)
-            else:
-                read = process_emitting_graph(graph, sets, row, old, memory, beam, is_last)
-            if counters.is_full:
-                counters.first, counters.count = old
-                return False
-        elif row == NO_ROW:
+        if row == NO_ROW:
             for k in range(len(index.first_states)):
                 token = find_or_add_token(index, memory, index.first_states[k])
                 memory.tokens[token].cost = index.first_costs[k]
@@ -172,22 +161,43 @@ def advance(
             read, complete_to = process_emitting_dense(index, sets, (row, old, bit), memory, beam, tropical)
         elif old[0] < old[1]:
             read = process_emitting_sparse(index, sets, (row, old, bit), memory, tropical)
-        if graph is None:
-            process_nonemitting(index, cycles, memory, bit, tropical)
+        process_nonemitting(index, cycles, memory, bit, tropical)
         if pruning is None:
             return read
         if is_last or counters.count == first:
             return read
         cutoff = _get_cutoff(memory, pruning)
-        if graph is not None:
-            drop_pruned_tokens(memory, cutoff)
-            return read
         behind = cutoff - memory.tokens[counters.best].cost
         if cutoff <= complete_to:
             counters.cutoff = cutoff
             counters.adaptive_beam = behind + _BEAM_DELTA if behind > pruning.beam + ROUNDING else 0.0
             return read
         beam = max(behind, beam) + _BEAM_DELTA if behind < np.inf else 2 * beam + _BEAM_DELTA
+
+
+@inline
+def _advance_in_graph(
+    graph: SearchGraph,
+    sets: SetArrays,
+    step: tuple[int, int, bool],
+    first: int,
+    memory: TokenMemory,
+    pruning: Pruning | None,
+) -> bool:
+    """`advance` for a speech graph. If the tokens do not fit, it sets `is_full`, and makes no position."""
+    (row, _, is_last), counters, read = step, memory.counters[0], False
+    old, beam = (counters.first, counters.count), np.inf if pruning is None else pruning.beam
+    counters.first = counters.count = first
+    if row == NO_ROW:
+        add_start_token(graph, memory)
+    else:
+        read = process_emitting_graph(graph, sets, row, old, memory, beam, is_last)
+    if counters.is_full:
+        counters.first, counters.count = old
+        return False
+    if pruning is not None and not is_last and counters.count > first:
+        drop_pruned_tokens(memory, _get_cutoff(memory, pruning))
+    return read
 
 
 @inline

@@ -182,9 +182,8 @@ def _set_up(every: list[Contest]) -> list[list[str]]:
             times = [as_time(row[f"{name}_seconds"]) for name in ("load", "warm", "first")]
             held = row.get("resident_arc_bytes")
             memory = f"{row['peak_bytes'] / 1e6:,.0f} MB" + (f" (arcs {held / 1e6:,.0f} MB)" if held else "")
-            memory += (
-                f" (file {row['file_bytes'] / 1e6:,.0f} MB)" if isinstance(row.get("file_bytes"), int) else ""
-            )
+            if isinstance(row.get("file_bytes"), int):
+                memory += f" (file {row['file_bytes'] / 1e6:,.0f} MB)"
             if row["length"] is None:
                 about = contest.workload, contest.task, str(rank), side
                 table.append([*about, *times, as_time(seconds), memory])
