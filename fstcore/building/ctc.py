@@ -34,6 +34,7 @@ from fstcore.speech.spellings import (
     Pronunciation,
     Spelled,
     Spellings,
+    are_letters,
     is_over_tokens,
     spell_model,
     spell_tokens,
@@ -109,6 +110,10 @@ class _Speller:
             self._units = "tokens"
             log.info(
                 "the language model is over tokens, which are joined into words; if not, give --units words"
+            )
+        elif self._units is None and self._lexicon is None and are_letters(words, alphabet):
+            log.info(
+                "each word of the language model is one token; to join them into words, give --units tokens"
             )
         if self.writes_tokens:
             entries, added = spell_tokens(words, unknown, alphabet)

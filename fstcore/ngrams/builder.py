@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fstcore.arrays import Array, frozen, stable_order, starts_of
+from fstcore.arrays import Array, frozen, run_starts, stable_order, starts_of
 from fstcore.jit import kernel, signed
 from fstcore.ngrams.lookup import SEARCH, SIDE_BY_SIDE, find_ngrams, longest_ngram, successors
-from fstcore.ngrams.model import NGramModel
+from fstcore.ngrams.model import NGramModel, sorted_successors
 
 
 @dataclass
@@ -120,8 +120,10 @@ def _sorted(parts: list[_Order], with_places: bool = False) -> tuple[_Order, Arr
     """
     parent, word, cost, backoff = map(np.concatenate, zip(*(part.columns() for part in parts), strict=True))
     parts.clear()
-    order = stable_order(parent, word)
+    order = stable_order(parent)
     parent, word, is_first = np.sort(parent), word.take(order), np.ones(len(order), bool)
+    for block, _, by_word in sorted_successors(run_starts(parent), word):
+        order[block], word[block] = order[block][by_word], word[block][by_word]
     is_first[1:] = (parent[1:] != parent[:-1]) | (word[1:] != word[:-1])
     place = np.empty(len(order) if with_places else 0, np.uint32)
     if with_places:

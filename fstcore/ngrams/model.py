@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstcore.arrays import Array, chunks, frozen, split_by_size, stable_order, starts_of
+from fstcore.arrays import Array, chunks, frozen, owners, split_by_size, stable_order, starts_of
 from fstcore.errors import FstError
 from fstcore.limits import MAX_ARCS
 
@@ -74,6 +74,16 @@ def checked_model(model: NGramModel) -> NGramModel:
     return model
 
 
+def sorted_successors(starts: Array, word: Array) -> Iterator[tuple[slice, Array, Array]]:
+    """Sort each history's run of `word`, a block of histories at a time, so that it stays in the cache.
+
+    Yield each block's n-grams, the run that each of them is in, and their stable order within the block.
+    """
+    for low, high in split_by_size(starts, _BLOCK):
+        block, owner = slice(starts[low], starts[high]), owners(starts[low : high + 1])
+        yield block, low + owner, stable_order(owner, word[block])
+
+
 def with_words_renumbered(model: NGramModel, new_word: Array) -> NGramModel:
     """Return the same model, with word w called new_word[w]."""
     word, histories = new_word.astype(np.uint32)[model.word], len(model.backoff)
@@ -82,13 +92,10 @@ def with_words_renumbered(model: NGramModel, new_word: Array) -> NGramModel:
     for parents, own in model.orders():
         first[number[parents]] = successors[parents]
         first[parents] = own.start + starts_of(first[parents])[:-1]
-        # A history's successors stay together, so they are sorted a block at a time, within the cache.
         starts = model.first[parents.start : parents.stop + 1].astype(np.int64)
-        for low, high in split_by_size(starts, _BLOCK):
-            block, some = slice(starts[low], starts[high]), slice(parents.start + low, parents.start + high)
-            order = stable_order(np.arange(high - low).repeat(successors[some]), word[block])
-            shifts = (first[number[some]] - starts[low:high]).repeat(successors[some])
-            number[block][order] = np.arange(block.start, block.stop) + shifts
+        moves = first[number[parents]] - starts[:-1]  # how far each history's successors move
+        for block, owner, order in sorted_successors(starts, word):
+            number[block][order] = np.arange(block.start, block.stop) + moves[owner]
 
     def moved(values: Array) -> Array:
         result = np.empty_like(values)

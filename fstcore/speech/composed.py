@@ -20,8 +20,8 @@ from fstcore.speech.topology import Topology
 # From subword tokens a word gets as many of its shortest splits as keep the model under so many arcs, within
 # these bounds.
 _SPELLED_ARCS, _SPELLINGS = 3_000_000, (2, 64)
-# The peak memory of composing, in bytes for each token of each arc's spellings.
-_BYTES_A_TOKEN = 190
+# The peak memory of composing an unpruned model, in bytes for each token of each arc's spellings.
+_BYTES_A_TOKEN = 270
 
 log = logging.getLogger("fstcore")
 

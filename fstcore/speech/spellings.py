@@ -168,6 +168,11 @@ def is_over_tokens(words: Sequence[str], alphabet: Alphabet) -> bool:
     return not set(_separators(alphabet)).isdisjoint(words) or len(letters) == len(ordinary) >= _LETTERS
 
 
+def are_letters(words: Sequence[str], alphabet: Alphabet) -> bool:
+    """Tell whether a model's words are all single characters, and a token could part them into words."""
+    return alphabet.boundary is not None and all(len(word) == 1 for word in filter(_is_piece, words))
+
+
 def _is_piece(token: str) -> bool:
     return bool(token) and (not SPECIAL.fullmatch(token) or bool(BYTE_TOKEN.fullmatch(token)))
 

@@ -54,7 +54,9 @@ def test_units_overrule_what_the_words_suggest(cli, file):
     tokens, model = file("<blk>\n|\na\nb\n", "tokens"), file(arpa_text(unigrams("a", "b")))
     np.save("frames.npy", heard("aab|b").costs)
     for flags, output in ([], "a b\n"), (["--units", "tokens"], "ab b\n"):
-        assert cli("graph", model, "--ctc", tokens, "-o", "g.fstc", *flags).code == 0
+        assert ("--units tokens" in cli("graph", model, "--ctc", tokens, "-o", "g.fstc", *flags).err) != bool(
+            flags
+        )
         assert cli("decode", "g.fstc", "frames.npy").out == output
     assert (
         "--units words"
