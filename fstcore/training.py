@@ -16,7 +16,7 @@ from fstcore.errors import FormatError, FstError
 from fstcore.factored import plain
 from fstcore.formats import AnyFst, as_fst, load
 from fstcore.formats.files import FilePath
-from fstcore.formats.native import MAGIC, read_native, write_native
+from fstcore.formats.native import MAGIC, read_native, version_of, write_native
 from fstcore.fst import ARRAY_TYPES, Fst
 from fstcore.inputs.emissions import ConfusionNetwork, Emissions
 from fstcore.inputs.encoding import Input
@@ -82,7 +82,7 @@ def train(
         reading += [_identify(each, (), []) for each in decoder.then]
         identity = _identify(fst, items, [update, normalize, keep_finals, float(smoothing), *reading])
         with team.together():
-            saved = _resume(checkpoint, identity) if team.rank == 0 else None
+            saved = _resume(checkpoint, identity, [fst, *decoder.then]) if team.rank == 0 else None
         state = team.broadcast(saved) or state
 
     left = 0 if _has_converged(state.log_likelihoods, tolerance) else iterations - len(state.log_likelihoods)
@@ -178,7 +178,20 @@ def _identify(fst: Fst, inputs: Iterable[Input], settings: list[object]) -> str:
     return digest.hexdigest()
 
 
-def _resume(path: FilePath, identity: str) -> Training | None:
+def _may_be_made_anew(saved: Fst, machines: list[Fst]) -> bool:
+    """Tell whether an old checkpoint may be of these machines, though its digest is not theirs.
+
+    Since native format 4, an ARPA file gives other labels and roundings, and so does its speech graph.
+    """
+    model = machines[0]
+    if model.speech.max_active is not None:  # only a graph of format 4 records that
+        words = set(model.osymbols or ())
+        return saved.speech.fillers == model.speech.fillers and words.issuperset(saved.osymbols or ())
+    is_alike = (saved.num_states, saved.num_arcs) == (model.num_states, model.num_arcs)
+    return is_alike and saved.isymbols == model.isymbols and any(fst.text.ascii_spaces for fst in machines)
+
+
+def _resume(path: FilePath, identity: str, machines: list[Fst]) -> Training | None:
     if not os.path.exists(path):
         return None
     data = load(path)
@@ -186,9 +199,12 @@ def _resume(path: FilePath, identity: str) -> Training | None:
     if fst is None or "training" not in notes:
         raise FormatError(path, "this file is no checkpoint, and would be overwritten; name another")
     if notes["training"]["identity"] != identity:
-        raise FormatError(
-            path,
-            "this checkpoint is of another model, other inputs or other settings; remove it or name another",
+        if not (version_of(data) < 4 and _may_be_made_anew(fst, machines)):
+            cause = "this checkpoint is of another model, other inputs or other settings"
+            raise FormatError(path, f"{cause}; remove it or name another")
+        log.warning(
+            f"{path}: an earlier release made other arcs of ARPA files, so this checkpoint cannot be "
+            "checked against the inputs and settings; if it is of other ones, remove it"
         )
     history = notes["training"]["log_likelihoods"]
     log.info(f"resuming after iteration {len(history)}")

@@ -54,3 +54,28 @@ def test_renamed_classes_and_members_have_their_old_names():
     decoder = fstcore.Decoder(fstcore.Fst.from_arcs([0], [1], [1], [1], [0.0], finals={1: 2.0}), beam=1)
     assert decoder.fst.stop_costs[1] == 2 and isinstance(decoder.encoder.front, Front)
     assert "--beam" in decoder.pruning_hint(certain=False)
+
+
+ARPA = "\\data\\\nngram 1=4\nngram 2=1\n\\1-grams:\n-99 <s> -0.3\n-1 </s>\n-0.7 a -0.37\n-0.9 b -0.11\n"
+ARPA += "\\2-grams:\n-0.21 a b\n\\end\\\n"
+
+
+def arpa_training(kind, arpa):
+    """Return the arguments of `train` for a job that reads an ARPA file."""
+    if kind == "graph":
+        return fstcore.ctc_graph(arpa, ["<pad>", "|", "a", "b"]), ["a | b", "b"], {}
+    model = fstcore.read(arpa, backoff="epsilon")
+    return model, ["a b", "b a a"], {"then": [fstcore.read(arpa)]} if kind == "then" else {}
+
+
+@pytest.mark.parametrize("kind", ["model", "then", "graph"])
+def test_a_checkpoint_of_a_job_with_an_arpa_file_resumes(file, kind):
+    """Release a719683 wrote each after one iteration."""
+    path = file((STORED / f"arpa-{kind}.checkpoint").read_bytes(), "checkpoint")
+    with pytest.raises(fstcore.FormatError, match="another model"):
+        model, inputs, options = arpa_training(kind, file(ARPA.replace(" b", " bb")))
+        fstcore.train(model, inputs, iterations=2, checkpoint=path, **options)
+    model, inputs, options = arpa_training(kind, file(ARPA))
+    steps = []
+    done = fstcore.train(model, inputs, iterations=2, checkpoint=path, on_iteration=steps.append, **options)
+    assert len(steps) == 1 and done.log_likelihoods[1] > done.log_likelihoods[0]

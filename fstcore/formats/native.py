@@ -124,6 +124,10 @@ def write_native(fst: Fst, path: FilePath, notes: dict[str, Any] | None = None) 
             file.write(bytes(-array.nbytes % _ALIGNMENT))
 
 
+def version_of(data: bytes | mmap.mmap) -> int:
+    return _PREFIX.unpack_from(data)[1]
+
+
 def read_native(data: bytes | mmap.mmap, path: object) -> tuple[Fst, dict[str, Any]]:
     """Return the model, whose arrays are views of `data`, and the file's notes."""
     if len(data) < _PREFIX.size:
