@@ -28,11 +28,11 @@ from fstcore.speech.alphabet import (
 _Split = tuple[int, ...]
 
 _FIRST_TOKEN = 0x40000  # the character of column 0
-_IS_UNSPACED = re.compile(f"[{UNSPACED}]").match
-_HAS_TOKENS = re.compile(f"[{chr(_FIRST_TOKEN)}-\U0010ffff]").search
-_AFTER_UNSPACED = re.compile(f"(?<=[{UNSPACED}])(?=[A-Za-z])")
+# These patterns are compiled at their first use, since such wide ranges would slow every start-up.
+_UNSPACED = f"[{UNSPACED}]"
+_AFTER_UNSPACED = f"(?<={_UNSPACED})(?=[A-Za-z])"
 # BERT's tokeniser makes a word of each punctuation mark and each Chinese character.
-_BERT_WORD = re.compile(r"[\W_\u3400-\u9fff]|[^\W_\u3400-\u9fff]+")
+_BERT_WORD = r"[\W_\u3400-\u9fff]|[^\W_\u3400-\u9fff]+"
 
 
 def form_of(columns: Iterable[int]) -> str:
@@ -41,7 +41,7 @@ def form_of(columns: Iterable[int]) -> str:
 
 
 def is_unspaced(text: str) -> bool:
-    return _IS_UNSPACED(text) is not None
+    return not text.isascii() and re.match(_UNSPACED, text) is not None
 
 
 class Splitter:
@@ -69,7 +69,7 @@ class Splitter:
 
     def forms(self, word: str) -> tuple[list[str], bool]:
         """Return the forms of a word that can be spelled, and whether its case had to change for that."""
-        if not word or SPECIAL.fullmatch(word) or _HAS_TOKENS(word):
+        if not word or SPECIAL.fullmatch(word) or ord(max(word)) >= _FIRST_TOKEN:
             return [], False
         word = unicodedata.normalize("NFC", word)
         if not self.alphabet.marks_starts and self._single.issuperset(word):  # the usual case, for speed
@@ -108,9 +108,9 @@ class Splitter:
             text = "".join(BYTE_CHARACTERS[byte] for byte in word.encode(errors="surrogatepass"))
             return [mark + text, text]
         if mark == CONTINUATION:
-            texts = [WORD_START + word, WORD_START + WORD_START.join(_BERT_WORD.findall(word))]
+            texts = [WORD_START + word, WORD_START + WORD_START.join(re.findall(_BERT_WORD, word))]
         else:
-            texts = [mark + word, mark + _AFTER_UNSPACED.sub(mark, word)]
+            texts = [mark + word, mark + re.sub(_AFTER_UNSPACED, mark, word)]
         return list(dict.fromkeys([*(text[1:] for text in texts if is_unspaced(word)), *texts]))
 
     def _with_bytes(self, text: str) -> str:
