@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fstcore.arrays import Array, distinct, owners
+from fstcore.arrays import Array, distinct
 from fstcore.backend.cascade import passes_words_on
 from fstcore.errors import examples
 from fstcore.factored import FactoredFst
@@ -83,7 +83,7 @@ def _warn_about(lacking: list[str]) -> None:
 
 def _as_machine(phrases: Phrases, labels: Array) -> Fst:
     """Return the automaton as an acceptor of any string of these labels. Its epsilons are failure arcs."""
-    states, parent = np.arange(1, len(phrases.label)), owners(phrases.first.astype(np.int64) - 1)
+    states, parent = np.arange(1, len(phrases.label)), phrases.parents()
     others = np.setdiff1d(labels, phrases.label[1 : phrases.first[1]])
     refunds = phrases.credit[1:] - phrases.credit[phrases.suffix[1:]]
     source = np.concatenate([parent, states, 0 * others])

@@ -21,14 +21,14 @@ def machines_in_row(
     """
     machines = [first, *(factor for each in then for factor in _later_factors(each))]
     if boost is not None and isinstance(first, FactoredFst) and isinstance(first.factors, CtcGraph):
-        if reads_factors and all(map(passes_words_on, machines[1:])):
-            machines[0], boost = with_boosts(first, boost), None
-        elif first.factors.writes_tokens and not then:
+        if first.factors.writes_tokens and not (reads_factors or then):
             raise BackendError(
                 "only the cpu backend boosts words in a graph whose language model is over tokens"
             )
-        elif all(map(passes_words_on, machines[1:])):
-            machines[0] = with_boosts(first, boost)  # for its new words, since plain arcs have no bonuses
+        if all(map(passes_words_on, machines[1:])):
+            machines[0] = with_boosts(first, boost)
+            # Plain arcs keep the graph's new words, but not its bonuses, so those are added below.
+            boost = None if reads_factors else boost
     machines = machines if reads_factors else list(map(plain, machines))
     machines = [each if _has_states(each) else replace(each, num_states=1, start=0) for each in machines]
     return machines if boost is None else [*machines[:-1], *with_bonuses(machines[-1], boost)]

@@ -101,8 +101,7 @@ class _Parser:
 
         counts = self._counts()
         builder = TrieBuilder(*self._unigrams(counts[0], word_table([], 1)))
-        listed = self.words if self.lists_unknown else self.words[:-1]
-        table = word_table([word.encode() for word in listed], len(counts))
+        table = word_table([word.encode() for word in self._listed_words], len(counts))
         with progress_bar("reading n-grams", sum(counts[1:]), " n-grams") as advance:
             for order, count in enumerate(counts[1:], 2):
                 for batch in self._section(order, count, table):
@@ -115,6 +114,11 @@ class _Parser:
         if END not in self.words:
             raise FormatError(self._path, f"the model has no {END}, so no sentence can end")
         return builder.finish(self.words.index(BEGIN) if BEGIN in self.words else None, self.words.index(END))
+
+    @property
+    def _listed_words(self) -> list[str]:
+        """The file's own words, without an <unk> that was added."""
+        return self.words if self.lists_unknown else self.words[:-1]
 
     def _counts(self) -> list[int]:
         while (line := self._line()) and not _DATA.match(line):
@@ -165,7 +169,7 @@ class _Parser:
             cut = "; the file is cut off" if self._is_cut and self._at == len(self._text) else ""
             raise self._error(f"{_shown(line)} is not a log-probability and a {order}-gram{cut}")
         if stop == arpa_lines.UNKNOWN_WORD:
-            known = set(self.words if self.lists_unknown else self.words[:-1])
+            known = set(self._listed_words)
             word = next(word for word in _FIELD.findall(line)[1:] if word.decode() not in known)
             raise self._error(f"the word {_shown(word)} is not among the 1-grams")
         if stop == arpa_lines.BAD_NUMBER:

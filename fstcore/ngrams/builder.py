@@ -40,7 +40,7 @@ class TrieBuilder:
     def add(self, words: Array, cost: Array, backoff: Array) -> None:
         """Add n-grams of the next order. `words` has a row for each."""
         if self._index is None:
-            self._index = self._trie(len(self._orders), with_costs=False)
+            self._index = self._trie(with_costs=False)
         parent = self._places(self._index, words[:, :-1])
         lacking = np.flatnonzero(parent < 0)
         self._orphans.append((lacking, words[lacking, :-1]))
@@ -59,15 +59,15 @@ class TrieBuilder:
     def finish(self, begin: int | None, end: int) -> NGramModel:
         """Return the model, given the words that begin and end a sentence."""
         has_start = begin is not None and len(self._orders) > 1
-        model = self._trie(len(self._orders), with_costs=True)
+        model = self._trie(with_costs=True)
         self._orders = []
         _link_suffixes(model)
         arrays = map(frozen, model.arrays().values())
         return NGramModel._make([*arrays, 1 + (begin or 0) if has_start else 0, end])
 
-    def _trie(self, count: int, with_costs: bool) -> NGramModel:
-        """Join the first orders. Without costs, the result serves only to find n-grams."""
-        orders, none = self._orders[:count], np.zeros(1, np.float32)
+    def _trie(self, with_costs: bool) -> NGramModel:
+        """Join the orders so far. Without costs, the result serves only to find n-grams."""
+        orders, none = self._orders, np.zeros(1, np.float32)
         sizes = [1, *(len(order.word) for order in orders)]
         counts = [
             np.bincount(order.parent, minlength=size) for order, size in zip(orders, sizes, strict=False)
@@ -130,9 +130,9 @@ def _sorted(parts: list[_Order], with_places: bool = False) -> tuple[_Order, Arr
         place[order] = is_first.cumsum() - 1
     if not is_first.all():
         parent, word, order = parent[is_first], word[is_first], order[is_first]
-    return _Order(
-        parent, word, cost.take(order), backoff.take(order) if backoff.any() else backoff[: len(order)]
-    ), place
+    # The highest order, which is the largest, has no back-off costs to put in order.
+    backoff = backoff.take(order) if backoff.any() else backoff[: len(order)]
+    return _Order(parent, word, cost.take(order), backoff), place
 
 
 @kernel

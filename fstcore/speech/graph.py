@@ -101,10 +101,11 @@ class CtcGraph(Factors):
             composed.log.warning(
                 "the graph is composed into plain arcs, which back off by epsilons as Kaldi's do"
             )
-        acceptors = Acceptors(self.ngrams, 1 + np.arange(self.ngrams.num_words))
+        ilabels = 1 + np.arange(self.ngrams.num_words)
+        acceptors = Acceptors(self.ngrams, ilabels)
         model = acceptors.without_backoff() if exact else acceptors.with_epsilons()
         alphabet = self.splitter.alphabet._replace(boundary=self.boundary)
-        return composed.spelled_out(model, 1 + np.arange(self.ngrams.num_words), spelled, alphabet)
+        return composed.spelled_out(model, ilabels, spelled, alphabet)
 
     @cached_property
     def checksum(self) -> int:

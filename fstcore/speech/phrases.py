@@ -26,10 +26,13 @@ class Phrases(NamedTuple):
     bonus: Array  # of all the phrases that the state ends with
     credit: Array
 
+    def parents(self) -> Array:
+        """Return the state that each one extends, from state 1 on."""
+        return owners(self.first.astype(np.int64) - 1)
+
     def gains(self) -> Array:
         """Return what entering each state from its parent takes off a cost."""
-        parent = np.append(0, owners(self.first.astype(np.int64) - 1))
-        return self.bonus + self.credit - self.credit[parent]
+        return self.bonus + self.credit - self.credit[np.append(0, self.parents())]
 
 
 def build_phrases(bonuses: Mapping[tuple[int, ...], float]) -> Phrases:

@@ -141,16 +141,18 @@ def finish_graph(graph: SearchGraph, memory: TokenMemory) -> tuple[float, int, i
     best = np.inf, -1, NO_MOVE
     for token in range(memory.counters[0].first, memory.counters[0].count):
         before, state = memory.tokens[token].cost, _state_of(memory.tokens[token])
-        if before + stop_cost(graph, state) < best[0]:
-            best = before + stop_cost(graph, state), token, NO_MOVE
+        total = before + stop_cost(graph, state)
+        if total < best[0]:
+            best = total, token, NO_MOVE
         side = state[0] & 1
         tree = tree_of(graph, side)
         first, last = edges_of(tree, state[0])
         for k in range(first, last if graph.ngrams.end >= 0 else first):
             if tree.edges[k].column == graph.boundary and tree.edges[k].target == ROOT:
                 cost, target = take_edge(graph, tree, side, tree.edges[k], state, np.inf)
-                if cost < np.inf and before + cost + stop_cost(graph, target) < best[0]:
-                    best = before + cost + stop_cost(graph, target), token, move_of(graph, side, k) + UNREAD
+                total = before + cost + stop_cost(graph, target) if cost < np.inf else np.inf
+                if total < best[0]:
+                    best = total, token, move_of(graph, side, k) + UNREAD
     return best
 
 
