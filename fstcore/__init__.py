@@ -7,6 +7,7 @@ from fstcore import compat
 from fstcore.backend import Plan
 from fstcore.building import build
 from fstcore.building.ctc import ctc_graph, ctc_transcript
+from fstcore.building.hmm import hmm
 from fstcore.decoding.decoder import Decoder
 from fstcore.decoding.results import Counts, Path, Word
 from fstcore.decoding.streams import Stream
@@ -25,7 +26,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BackendError", "ConfusionNetwork", "Counts", "CycleError", "Decoder", "Emissions", "FormatError", "Fst",
     "FstError", "Path", "Plan", "Stream", "SymbolTable", "Training", "Word", "build", "compose", "ctc_graph",
-    "ctc_transcript", "invert", "read", "read_lines", "train", "write",
+    "ctc_transcript", "hmm", "invert", "read", "read_lines", "train", "write",
 ]  # fmt: skip
 
 compat.install()

@@ -1,6 +1,7 @@
 """The errors that fstcore raises on purpose. Each message is one line: place, cause, remedy."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 Parameters = ParamSpec("Parameters")
@@ -50,6 +51,22 @@ def despite_cycles(
         return method(*arguments, **keywords)
     except CycleError as error:
         return error.results
+
+
+def refusing_if_too_large(method: Callable[Parameters, Results]) -> Callable[Parameters, Results]:
+    """Make a search raise FstError, and not MemoryError, if it could not foresee that it would not fit."""
+
+    @wraps(method)
+    def guarded(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Results:
+        try:
+            return method(*arguments, **keywords)
+        except MemoryError:
+            cause = (
+                "the search does not fit in memory; cut the input into shorter ones, or narrow it with a beam"
+            )
+        raise FstError(cause)  # outside the handler, so that what the search held is freed
+
+    return guarded
 
 
 def printable(text: str) -> str:

@@ -45,6 +45,11 @@ class SpeechRules:
         if not isinstance(self.pieces, str | None):
             raise FstError(f"pieces={self.pieces!r} is not a token")
 
+    @property
+    def is_transcript(self) -> bool:
+        """Whether the machine has the alignments of one text, and so reads only some of the columns."""
+        return bool(self.fillers) and not self.word_starts and self.beam is None
+
     def with_pruning(self, options: dict[str, Any]) -> dict[str, Any]:
         """Return a backend's options, with the recorded pruning wherever they give none."""
         recorded = {"beam": self.beam, "min_active": self.min_active}

@@ -4,6 +4,9 @@
 
     token_passing/    expands only the live states of one machine; python_decoder does that with no compiler
     dense/            visits every arc of a step's labels, for Viterbi and for scaled forward-backward
+    chunks/           cuts one long input into chunks, which fill lanes and threads
+    few_states/       Viterbi for a small hidden Markov model, with its states in the lanes
+    left_to_right/    Viterbi for a transcript's machine, with exact pruning
     lattice/          lazy composition, which keeps its links, and the scorer of back-off models
 
 A search is imported, and its indexes are built, when a plan first names it.
@@ -18,7 +21,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fstcore.arrays import Array, frozen
-from fstcore.backend import Backend, Batch, Cascade, Epsilons, LabelSets, Request
+from fstcore.backend import Backend, Batch, Cascade, Epsilons, LabelSets, Request, Team
 from fstcore.backend.lattice import Lattice, NBestOptions, PathLists
 from fstcore.backend.protocol import ALGORITHMS, FEATURES, SEARCH_FEATURES, Status, StreamingSearch
 from fstcore.backend.results import BestPaths, Column, CountSums, Totals
@@ -27,8 +30,8 @@ from fstcore.errors import BackendError, OptionError
 from fstcore.fst import Fst
 from fstcore.jit import numba_is_loaded
 from fstcore.limits import MAX_STATES, usable_cores
-from fstcore_cpu.outcome import Part
-from fstcore_cpu.plan import REFERENCE, TOKEN_PASSING, CpuPlan, Options, make_plan
+from fstcore_cpu.outcome import Outcome, Part
+from fstcore_cpu.plan import CHUNKS, MEMORY_BUDGET, REFERENCE, TOKEN_PASSING, CpuPlan, Options, make_plan
 from fstcore_cpu.pruning import Pruning
 from fstcore_cpu.searches import Searches
 from fstcore_cpu.stats import BatchShape, MachineStats
@@ -47,10 +50,13 @@ _LACKING = {"auto": (), "frontier": (), "sweep": _SPARSE_ONLY, "python": _SPARSE
 
 
 class CpuBackend(Backend):
-    """`beam`, `max_active` and `min_active` prune. `search`, `lanes` and `share` overrule its plans."""
+    """`beam`, `max_active` and `min_active` prune. `search`, `lanes`, `share` and `chunk` overrule its plans.
+
+    `memory_budget` is the bytes of one input's history past which a search keeps only checkpoints.
+    """
 
     supports = frozenset(ALGORITHMS + FEATURES)
-    variants = ({"search": "frontier"}, {"search": "sweep", "lanes": True})
+    variants = ({"search": "frontier"}, {"search": "sweep", "lanes": True}, {"chunk": 2})
 
     def __init__(
         self,
@@ -64,12 +70,15 @@ class CpuBackend(Backend):
         search: str = "auto",
         lanes: bool | None = None,
         share: bool | None = None,
+        chunk: int | None = None,
+        memory_budget: int = MEMORY_BUDGET,
     ) -> None:
         super().__init__(fst, epsilons, threads)
         if beam is not None and not beam >= 0:
             raise BackendError(f"beam={beam!r} is not a cost of 0 or more")
-        if max_active is not None and not (isinstance(max_active, int | np.integer) and max_active >= 1):
-            raise BackendError(f"max_active={max_active!r} is not a positive whole number")
+        for name, value in ("max_active", max_active), ("chunk", chunk), ("memory_budget", memory_budget):
+            if value is not None and not (isinstance(value, int | np.integer) and value >= 1):
+                raise BackendError(f"{name}={value!r} is not a positive whole number")
         if min_active is not None and not (isinstance(min_active, int | np.integer) and min_active >= 0):
             raise BackendError(f"min_active={min_active!r} is not a whole number of 0 or more")
         if search not in _LACKING:
@@ -83,7 +92,8 @@ class CpuBackend(Backend):
         if (lanes or share) and search in ("frontier", "python"):
             raise OptionError(f"lanes=True and share=True are for a sweep, and {forced} has none")
         search = "sweep" if lanes or share else search
-        self._options = Options(threads or usable_cores(), search, lanes, share, pruning.prunes)
+        sizes = chunk and int(chunk), int(memory_budget or MEMORY_BUDGET)
+        self._options = Options(threads or usable_cores(), search, lanes, share, pruning.prunes, *sizes)
         self._machine = MachineStats(fst, epsilons, self._options.threads)
         if search == "sweep" and self.pruning:
             cause = f"{forced} asks for a sweep, which cannot prune; leave it out, or give beam=inf"
@@ -94,7 +104,7 @@ class CpuBackend(Backend):
         refusal = f"the search that {forced} asks for has none; leave that out"
         self.refusals = dict.fromkeys(_LACKING[search], refusal)
         self._plans: dict[object, CpuPlan] = {}
-        self._searches = Searches(fst, epsilons, self._machine, pruning, self._options.threads)
+        self._searches = Searches(fst, epsilons, self._machine, pruning, self._options)
 
     @classmethod
     def status(cls) -> Status:
@@ -157,6 +167,16 @@ class CpuBackend(Backend):
 
     def stream(self) -> StreamingSearch:
         return self._searches.token_passing(scans=False).stream()
+
+    def plan_in_chunks(self, request: Request, batch: Batch, ranks: int) -> CpuPlan | None:
+        """Return the plan by which so many ranks would share out the chunks of a batch's long inputs."""
+        shape, options = BatchShape(self._machine, batch), self._options._replace(ranks=ranks)
+        chosen = make_plan(self._machine, request, shape, options)
+        return chosen if chosen.search == CHUNKS else None
+
+    def in_chunks(self, plan: CpuPlan, request: Request, batch: Batch, team: Team) -> Outcome:
+        """Carry out that plan. Every rank of the team makes this call."""
+        return self._searches.chunks.run(plan, request, batch, team)
 
     def _results(self, request: Request, batch: Batch, join: Callable[[int, list[Part]], Results]) -> Results:
         parts = self._solve(request, batch)

@@ -1,7 +1,7 @@
-"""All that the mpi backend uses of this one. It runs these steps on its ranks' shares of the arcs."""
+"""All that the mpi backend uses of this one. It runs these steps on its ranks' shares of the work."""
 
 # ruff: noqa: F401
-from fstcore_cpu import vectors
+from fstcore_cpu import CpuBackend, vectors
 from fstcore_cpu.dense.cost_model import best_width
 from fstcore_cpu.dense.graph import DenseFst, build_graph
 from fstcore_cpu.dense.sums import Acceptance, ScaledForwardBackward, blank_results, passes
@@ -18,6 +18,7 @@ from fstcore_cpu.dense.viterbi.quantized import QuantizedFst
 from fstcore_cpu.dense.viterbi.schedule import StateRange
 from fstcore_cpu.dense.viterbi.sweeper import Quantized, Sweeper
 from fstcore_cpu.dense.viterbi.swept_arcs import SweptArcs
+from fstcore_cpu.outcome import Part
 from fstcore_cpu.plan import (
     BOUNDS_16,
     DENSE_VITERBI,

@@ -12,8 +12,10 @@ from fstcore.backend import Plan, Request
 from fstcore.errors import OptionError
 from fstcore.factored import NGRAM_MODEL, SPEECH_GRAPH
 from fstcore.indexes.sweep_order import MAX_SWEPT_ARCS
+from fstcore_cpu.cuts import CHUNK_LANES, SHORTEST_CHUNK, Cuts
 from fstcore_cpu.dense.cost_model import best_width, uneven_tiles
 from fstcore_cpu.dense.tiles import BLOCK, HISTORY_BYTES
+from fstcore_cpu.left_to_right.band import LANES
 from fstcore_cpu.stats import BatchShape, MachineStats
 from fstcore_cpu.workers import CACHE_LINE, NO_BUDGET
 
@@ -21,6 +23,7 @@ TOKEN_PASSING, PYTHON = "token passing", "token passing in Python"
 DENSE_VITERBI, SCALED_SUMS = "dense Viterbi", "scaled forward-backward"
 BOUNDS_16, BOUNDS_32 = "dense Viterbi with 16-bit bounds", "dense Viterbi with 32-bit bounds"
 LAZY_COMPOSITION, BACKOFF_SCORER, REFERENCE = "lazy composition", "back-off scoring", "the reference search"
+CHUNKS, LEFT_TO_RIGHT, FEW_STATES = "chunks of one input", "left-to-right Viterbi", "Viterbi on few states"
 
 #: The work that pays for starting a thread.
 THREAD_WORK = 1_500_000
@@ -28,6 +31,8 @@ THREAD_WORK = 1_500_000
 MAX_STEPS_IN_16_BITS = 200
 #: Dense searches may keep a rearranged copy of the arcs of a machine up to this size.
 MAX_REARRANGED_ARCS = 1 << 22
+#: The bytes of one input's history past which a search keeps checkpoints, and sweeps again.
+MEMORY_BUDGET = 1 << 28
 
 # Python is tried for at most so many arcs and steps. It gives up after visiting so many arcs and states,
 # which takes about as long as loading compiled code.
@@ -46,6 +51,19 @@ _ARCS_A_PIECE = 64
 _SUM_LANES, _WIDE_STATES = 8, 4096
 # With more groups a state, going back by source would read rows that are further from the cache.
 _GROUPS_A_STATE = 8
+# An input is cut from so many steps if the batch would not fill the lanes, and from so many more in any batch.
+_LONG_INPUT, _VERY_LONG_INPUT = CHUNK_LANES * SHORTEST_CHUNK, 1 << 15
+# A chunk has up to so many steps, or more while its tile's history is smaller than this.
+_CHUNK_STEPS, _CHUNK_BYTES = 2048, 1 << 24
+# Chunks go in lanes if a step reads this share of the arcs. With less, the lanes would have few in common.
+_SHARE_FOR_LANES = 1 / 12
+# What is kept of a chunk for each state: its first and last columns, and the links back from its end.
+_SEAM_BYTES = 64
+# With so many threads for each input, chunks beat Viterbi on few states. That also needs inputs of this mean
+# length, since it takes them one by one.
+_THREADS_FOR_CHUNKS, _STEPS_AN_INPUT = 4, 500
+# A left-to-right machine of fewer states is as well served by the other searches.
+_BAND_STATES = 64
 
 
 class Options(NamedTuple):
@@ -56,6 +74,9 @@ class Options(NamedTuple):
     lanes: bool | None = None
     share: bool | None = None
     prunes: bool = False
+    chunk: int | None = None
+    memory_budget: int = MEMORY_BUDGET
+    ranks: int = 1  # that share out the chunks
 
 
 @dataclass(frozen=True)
@@ -68,6 +89,8 @@ class CpuPlan(Plan):
     pushes: bool = False  # whether dense Viterbi takes a step from the live states where they have few arcs
     shares_prefixes: bool = False  # whether lazy composition sorts the inputs, and reuses common beginnings
     scans: bool = False  # whether token passing scans each label's arcs, and builds no index by source
+    history_bytes: int = HISTORY_BYTES  # counts leave an input whose history in one lane is larger
+    cuts: Cuts | None = None  # of the long inputs into chunks
 
 
 # Making a frozen dataclass takes longer than a short search does.
@@ -95,6 +118,17 @@ def make_plan(
         if search in (BOUNDS_16, BOUNDS_32):
             bits, below = 16 if search == BOUNDS_16 else 32, earlier.lanes if earlier else NO_BUDGET
             settings = _bounds(bits, machine, request, shape, options, below)
+        elif search == CHUNKS:
+            settings = _chunks(machine, request, shape, options)
+        elif search == LEFT_TO_RIGHT:
+            settings = {
+                "lanes": LANES,
+                "threads": threads_for(shape.work, min(options.threads, shape.inputs)),
+            }
+        elif search == FEW_STATES:
+            assert machine.matrix is not None
+            threads = threads_for(shape.steps * machine.size.arcs, min(options.threads, shape.inputs))
+            settings = {"lanes": len(machine.matrix.slot), "threads": threads}
         elif search == SCALED_SUMS:
             settings = _scaled_sums(machine, request, shape, options)
         elif search == DENSE_VITERBI:
@@ -172,6 +206,19 @@ def _searches(
 
     if algorithm in ("nbest", "lattices"):
         return _lattice_searches(machine, request, shape, options, is_swept, why)
+    is_free = options.search == "auto" and not options.prunes
+    if is_free and algorithm == "viterbi" and not options.chunk and _goes_left_to_right(machine, shape):
+        return (LEFT_TO_RIGHT,), "no arc leads to a lower state"
+    if is_free and algorithm == "viterbi" and not options.chunk and _has_few_states(machine, shape, options):
+        return (FEW_STATES,), "an input is long, and the states fit in one vector"
+    may_cut = (
+        is_free and (is_swept or options.chunk) and not (machine.epsilon_cycles or machine.negative_epsilons)
+    )
+    if may_cut and _chunks(machine, request, shape, options) is not None:
+        sequential = (DENSE_VITERBI,) if algorithm == "viterbi" else (SCALED_SUMS, TOKEN_PASSING)
+        for_short = (BOUNDS_16, BOUNDS_32) if algorithm == "viterbi" and shape.inputs > 1 else ()
+        cause = f"chunk={options.chunk}" if options.chunk else f"an input is long, and {why}"
+        return (CHUNKS, *for_short, *sequential), cause
     if algorithm != "viterbi":
         return (SCALED_SUMS, TOKEN_PASSING) if is_swept else (TOKEN_PASSING,), why
     searches: tuple[str, ...] = (TOKEN_PASSING,)
@@ -217,6 +264,25 @@ def _is_swept(machine: MachineStats, shape: BatchShape, options: Options) -> boo
     if size.arcs > MAX_SWEPT_ARCS or (shape.kind != "strings" and 2 * sets.mean_arcs >= size.arcs):
         return True
     return sets.most_arcs >= 2 * sets.sources
+
+
+def _goes_left_to_right(machine: MachineStats, shape: BatchShape) -> bool:
+    is_large = shape.kind == "frames" and machine.size.states >= _BAND_STATES
+    return is_large and shape.reads_every_label and machine.band is not None
+
+
+def _has_few_states(machine: MachineStats, shape: BatchShape, options: Options) -> bool:
+    """Tell whether a batch of long inputs is best taken a step at a time, with the states in the lanes."""
+    if shape.steps < _LONG_INPUT or options.ranks > 1 or machine.matrix is None or not shape.has_table:
+        return False
+    longest, lanes = int(shape.lengths.max()), len(machine.matrix.slot)
+    is_shared_out = options.threads >= _THREADS_FOR_CHUNKS * shape.inputs
+    return (
+        longest >= _LONG_INPUT
+        and longest * lanes <= options.memory_budget
+        and not is_shared_out
+        and shape.steps >= _STEPS_AN_INPUT * shape.inputs
+    )
 
 
 def _suits_python(machine: MachineStats, shape: BatchShape, options: Options) -> bool:
@@ -288,6 +354,39 @@ def _bounds(
     return settings | {"max_steps": max_steps(width), "tiles": tuple(tiles), "again": again}
 
 
+def _chunks(
+    machine: MachineStats, request: Request, shape: BatchShape, options: Options
+) -> dict[str, Any] | None:
+    """Choose how to cut a batch's long inputs, or return None if it has none, or chunks would not pay."""
+    size, budget, is_viterbi = machine.size, options.memory_budget, request.algorithm == "viterbi"
+    if options.chunk:
+        lanes = 1 if options.lanes is False else CHUNK_LANES
+        return {"lanes": lanes, "threads": options.threads, "cuts": Cuts(0, options.chunk, lanes)}
+    least = max(_LONG_INPUT, min(shape.steps // CHUNK_LANES, _VERY_LONG_INPUT))
+    if request.algorithm == "counts":  # chunks are also its checkpoints
+        least = min(least, budget // (8 * size.states) + 1)
+    if shape.steps < least or (steps := int(shape.lengths.max())) < least:
+        return None
+    if size.arcs > MAX_SWEPT_ARCS and request.algorithm != "counts":
+        return None
+
+    in_lanes = steps >= _LONG_INPUT and shape.sets.mean_arcs >= _SHARE_FOR_LANES * size.arcs
+    for lanes in [CHUNK_LANES, 1] if in_lanes else [1]:
+        position_bytes = 8 * lanes * (size.states + machine.labels)
+        longest = max(_CHUNK_STEPS, min(_CHUNK_BYTES // position_bytes, 8 * _CHUNK_STEPS))
+        if is_viterbi or request.algorithm == "counts":
+            longest = min(longest, budget // position_bytes - 1)
+        if longest < (SHORTEST_CHUNK if is_viterbi or lanes > 1 else 1):
+            continue
+        cuts = Cuts(least, longest, lanes)
+        if cuts.count(steps) * size.states * _SEAM_BYTES > 4 * budget:
+            continue
+        threads = threads_for(steps * shape.sets.mean_visits / (lanes / 2), options.threads)
+        if lanes > 1 or not is_viterbi or threads * options.ranks > 1:
+            return {"lanes": lanes, "threads": min(threads, cuts.count(steps) // lanes), "cuts": cuts}
+    return None
+
+
 def _scaled_sums(
     machine: MachineStats, request: Request, shape: BatchShape, options: Options
 ) -> dict[str, Any]:
@@ -305,4 +404,4 @@ def _scaled_sums(
         if options.lanes or (is_faster and size.arcs <= MAX_SWEPT_ARCS):
             layout = "by target" if by_target else "by slot" if is_small else ""
             return {"lanes": width, "threads": threads, "layout": layout}
-    return {"threads": min(threads, shape.inputs)}
+    return {"threads": min(threads, shape.inputs), "history_bytes": min(4 * options.memory_budget, NO_BUDGET)}

@@ -7,12 +7,24 @@ from fstcore.backend import Batch, Cascade, Epsilons, Request
 from fstcore.fst import Fst
 from fstcore_cpu.dense.graph import DenseFst, build_graph
 from fstcore_cpu.outcome import Outcome
-from fstcore_cpu.plan import BACKOFF_SCORER, LAZY_COMPOSITION, PYTHON, SCALED_SUMS, TOKEN_PASSING, CpuPlan
+from fstcore_cpu.plan import (
+    BACKOFF_SCORER,
+    CHUNKS,
+    FEW_STATES,
+    LAZY_COMPOSITION,
+    LEFT_TO_RIGHT,
+    PYTHON,
+    SCALED_SUMS,
+    TOKEN_PASSING,
+    CpuPlan,
+    Options,
+)
 from fstcore_cpu.pruning import Pruning
 from fstcore_cpu.stats import MachineStats
 from fstcore_cpu.workers import Workers
 
 if TYPE_CHECKING:
+    from fstcore_cpu.chunks import ChunkedSearch
     from fstcore_cpu.token_passing import TokenPassingDecoder
 
 
@@ -22,10 +34,10 @@ class Search(Protocol):
 
 class Searches:
     def __init__(
-        self, fst: Fst, epsilons: Epsilons, machine: MachineStats, pruning: Pruning, threads: int
+        self, fst: Fst, epsilons: Epsilons, machine: MachineStats, pruning: Pruning, options: Options
     ) -> None:
         self._fst, self._epsilons, self._machine, self._pruning = fst, epsilons, machine, pruning
-        self._workers, self._threads = Workers(), threads
+        self._workers, self._threads, self._budget = Workers(), options.threads, options.memory_budget
         self._token_passing: dict[bool, TokenPassingDecoder] = {}
         self._others: dict[tuple[str, Cascade | None], Search] = {}
 
@@ -46,9 +58,17 @@ class Searches:
         if scans not in self._token_passing:
             from fstcore_cpu.token_passing import TokenPassingDecoder
 
-            decoder = TokenPassingDecoder(self._fst, self._epsilons, self._workers, self._pruning, scans)
+            decoder = TokenPassingDecoder(
+                self._fst, self._epsilons, self._workers, self._pruning, scans, self._budget
+            )
             self._token_passing[scans] = decoder
         return self._token_passing[scans]
+
+    @cached_property
+    def chunks(self) -> "ChunkedSearch":
+        from fstcore_cpu.chunks import ChunkedSearch
+
+        return ChunkedSearch(self._fst, self._graph, self._epsilons, self._workers, self._threads)
 
     def _new(self, name: str, cascade: Cascade | None) -> Search:
         if name == PYTHON:
@@ -59,10 +79,24 @@ class Searches:
             from fstcore_cpu.dense.sums import ScaledForwardBackward
 
             return ScaledForwardBackward(self._fst, self._graph, self._workers, self._threads)
+        if name == CHUNKS:
+            return self.chunks
+        if name == FEW_STATES:
+            from fstcore_cpu.few_states.search import FewStatesViterbi
+
+            assert self._machine.matrix is not None
+            return FewStatesViterbi(self._fst, self._machine.matrix, self._workers)
+        if name == LEFT_TO_RIGHT:
+            from fstcore_cpu.left_to_right.search import LeftToRightViterbi
+
+            assert self._machine.band is not None
+            return LeftToRightViterbi(self._fst, self._machine.band, self._workers, self._budget)
         if cascade is None:
             from fstcore_cpu.dense.viterbi import DenseViterbi
 
-            return DenseViterbi(self._fst, self._graph, self._machine, self._workers, self._epsilons.rank)
+            return DenseViterbi(
+                self._fst, self._graph, self._machine, self._workers, self._epsilons.rank, self._budget
+            )
         if name == BACKOFF_SCORER and self._fst.attached:
             from fstcore_cpu.lattice.ngram_scorer import NGramScorer
 

@@ -14,6 +14,8 @@ from fstcore.factored import SPEECH_GRAPH
 from fstcore.fst import Fst
 from fstcore.indexes.columns import find_columns
 from fstcore_cpu.dense.cost_model import GROUP_VISITS, Size
+from fstcore_cpu.few_states.matrix import TransitionMatrix, find_matrix
+from fstcore_cpu.left_to_right.band import Band, find_band
 
 
 class MachineStats:
@@ -37,6 +39,16 @@ class MachineStats:
         return None if columns is None else Size(self.size.states, len(columns.source), len(columns.target))
 
     @cached_property
+    def band(self) -> Band | None:
+        """The machine's diagonals, if it goes from left to right."""
+        return find_band(self._fst)
+
+    @cached_property
+    def matrix(self) -> TransitionMatrix | None:
+        """The machine's transition matrix, if it is a hidden Markov model of a few states."""
+        return find_matrix(self._fst)
+
+    @cached_property
     def register_bytes(self) -> int:
         from fstcore_cpu.vectors import register_bytes
 
@@ -58,6 +70,7 @@ class SetStats:
         self.each_position = fst.num_epsilons + fst.num_states // 8 + 50
         self.visits = arcs + GROUP_VISITS * self.groups + self.each_position
         self.most_arcs, self.mean_arcs = int(arcs.max(initial=0)), float(arcs.sum() / max(len(arcs), 1))
+        self.mean_visits = float(self.visits.sum() / max(len(arcs), 1))
         busiest = sets.entries(int(arcs.argmax())) if len(arcs) else slice(0)
         self._fst, self._busiest = fst, sets.slot[busiest].copy()
 
@@ -90,6 +103,15 @@ class BatchShape:
     def repeats(self) -> bool:
         """Whether a step lists a label twice."""
         return self._batch.sets.repeats
+
+    @property
+    def reads_every_label(self) -> bool:
+        sets = self._batch.sets
+        return sets.alike and len(sets.slot) == len(sets.shift) * self._machine.labels
+
+    @property
+    def has_table(self) -> bool:
+        return self._batch.sets.has_table(self._machine.labels)
 
     @property
     def lengths(self) -> Array:

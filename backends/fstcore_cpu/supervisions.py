@@ -11,6 +11,7 @@ import numpy as np
 from fstcore.arrays import Array
 from fstcore.backend.supervision import Supervision
 from fstcore.jit import Index, inline, kernel
+from fstcore.limits import check_memory
 from fstcore_cpu.interrupts import must_stop
 from fstcore_cpu.plan import threads_for
 from fstcore_cpu.workers import Worker, Workers
@@ -31,6 +32,7 @@ def totals(items: Sequence[Supervision], most_threads: int) -> Array:
 def _total(worker: Worker, item: Supervision) -> float:
     states, weights = len(item.graph.final_cost_of), item.costs[item.graph.own_arc]
     kept_rows = len(item.log_probs) + 1 if len(item.posteriors) else 2
+    check_memory(8 * kept_rows * states, "the gradient of one item", "cut it into shorter ones")
     alpha = worker.array("alpha", (kept_rows, states), np.float64)
     cost = _forward(item, weights, alpha, worker.control)
     if len(item.posteriors) and cost < np.inf:

@@ -2,7 +2,7 @@
 
 `lanes` is a tuple whose length, being part of its type, fixes the width when a kernel is compiled. So one
 kernel serves one lane or sixty-four. An array of rows x lanes is read a row at a time, with no bounds check.
-Vectors take +, - and *, with a vector or a number on the right. Unsigned ones saturate, and take no *.
+Vectors take +, -, * and /, with a vector or a number on the right. Unsigned ones take + and -, and saturate.
 """
 
 import functools
@@ -130,6 +130,42 @@ def store(typing: Any, array: Any, row: Any, vector: Any) -> Any:
 
 
 @_intrinsic
+def store_run(typing: Any, array: Any, first: Any, vector: Any) -> Any:
+    """Store the lanes as the consecutive items of a flat array from `first`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _item_address(
+            context, builder, array, args[0], context.cast(builder, args[1], first, types.intp)
+        )
+        builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), align=2)
+
+    return (types.none(array, first, vector), emit) if array.dtype == vector.dtype else None
+
+
+@_intrinsic
+def widened(typing: Any, vector: Any) -> Any:
+    """Return float32 lanes as float64."""
+    kind = VectorType(types.float64, vector.count)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fpext(args[0], context.get_value_type(kind))
+
+    return kind(vector), emit
+
+
+@_intrinsic
+def as_bytes(typing: Any, vector: Any) -> Any:
+    """Return float lanes that hold small whole numbers as uint8."""
+    kind = VectorType(types.uint8, vector.count)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = builder.fptosi(args[0], ir.VectorType(_INDEX, vector.count))
+        return builder.trunc(whole, context.get_value_type(kind))
+
+    return kind(vector), emit
+
+
+@_intrinsic
 def store_past_cache(typing: Any, array: Any, row: Any, vector: Any) -> Any:
     """Store a row straight to memory, with a non-temporal store. The array must start on a cache line."""
 
@@ -189,10 +225,11 @@ def across(typing: Any, vector: Any) -> Any:
 
 @_intrinsic
 def least_lane(typing: Any, vector: Any) -> Any:
-    """Return the least of the lanes of an unsigned vector."""
+    """Return the least of the lanes, which are unsigned or floats."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        name = f"llvm.vector.reduce.umin.v{vector.count}i{vector.dtype.bitwidth}"
+        operation, lane = ("fmin", "f") if isinstance(vector.dtype, types.Float) else ("umin", "i")
+        name = f"llvm.vector.reduce.{operation}.v{vector.count}{lane}{vector.dtype.bitwidth}"
         kind = ir.FunctionType(args[0].type.element, [args[0].type])
         return builder.call(get_or_insert_function(builder.module, kind, name), args)
 
@@ -237,6 +274,10 @@ def where_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) ->
 def minimum(typing: Any, left: Any, right: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         other = _as_vector(context, builder, args[1], right, left)
+        if isinstance(left.dtype, types.Float):  # a select before a store would become a slow masked store
+            name, kind = f"llvm.minnum.v{left.count}f{left.dtype.bitwidth}", other.type
+            function = get_or_insert_function(builder.module, ir.FunctionType(kind, [kind, kind]), name)
+            return builder.call(function, [args[0], other], fastmath=("nnan", "nsz"))
         return builder.select(_less(builder, left, args[0], other), args[0], other)
 
     return left(left, right), emit
@@ -260,3 +301,4 @@ def _define(operation: Any, name: str) -> None:
 for _name in ("add", "sub", "mul"):
     _define(getattr(operator, _name), _name)
     _define(getattr(operator, f"i{_name}"), _name)
+_define(operator.truediv, "div")

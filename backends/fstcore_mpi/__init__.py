@@ -27,7 +27,7 @@ _INSTALL = 'in the checkout, pip install ".[mpi]", and pip install mpich if the 
 
 
 class MpiBackend(Backend):
-    """`local` is each rank's backend for `split="inputs"`, and further keywords go to it.
+    """`local` is each rank's backend for `split="inputs"`, and further keywords go to it. `split="time"` uses cpu.
 
     With `split="arcs"`, every rank sweeps all of a step that has fewer than `least_split` arcs.
     """
@@ -57,8 +57,8 @@ class MpiBackend(Backend):
         self._lock = threading.Lock()
         self._checksums: WeakKeyDictionary[LabelSets, int] = WeakKeyDictionary()
         with team.together():
-            if split not in ("auto", "arcs", "inputs"):
-                raise BackendError(f'split={split!r} is not "auto", "arcs" or "inputs"')
+            if split not in ("auto", "arcs", "inputs", "time"):
+                raise BackendError(f'split={split!r} is not "auto", "arcs", "inputs" or "time"')
             team.check_same("model", (fst.num_states, fst.num_arcs))
             common = sorted((name, value) for name, value in options.items() if name != "device")
             team.check_same("options", (split, least_split, name_of(local), common))
@@ -73,6 +73,15 @@ class MpiBackend(Backend):
                 if not plain:
                     raise BackendError('split="arcs" takes no local backend or options for one; use "inputs"')
                 self.parts = ByArcs(fst, epsilons, threads or team.threads, team, least_split)
+            elif split == "time":
+                from fstcore_mpi.stretches import ByTime
+
+                if name_of(local) not in ("cpu", "auto"):
+                    raise BackendError('split="time" runs the cpu backend on each rank; leave out local=')
+                check_options("cpu", options)
+                self.parts = ByTime(
+                    available_backend("cpu")(fst, epsilons, threads or team.threads, **options), team
+                )
             else:
                 chosen = available_backend(local)
                 if chosen.distributed:

@@ -14,7 +14,7 @@ from fstcore.reference.shortest_distance import LatticeShortestDistance
 from fstcore_serial.closure import follow_epsilons
 from fstcore_serial.search import LazyComposition
 from fstcore_serial.semiring import LOG, TROPICAL, Semiring, extend
-from fstcore_serial.viterbi import best_path
+from fstcore_serial.viterbi import best_path, check_history
 
 
 class SerialBackend(Backend):
@@ -99,6 +99,7 @@ class SerialBackend(Backend):
         for row in rows:
             scores = follow_epsilons(self._step(scores, sets, row, semiring), self.epsilons, semiring)
             columns.append(Column.from_dense(scores))
+            check_history(len(columns), len(rows), 16 * len(columns[-1].states))
         return columns
 
     def _backward(self, sets: LabelSets, rows: Array) -> list[Column]:
@@ -111,6 +112,7 @@ class SerialBackend(Backend):
             scores = np.full(fst.num_states, np.inf)
             LOG.join_at(scores, fst.source[arcs], leaving)
             columns.append(Column.from_dense(follow_epsilons(scores, self.epsilons, LOG, backward=True)))
+            check_history(len(columns), len(rows), 16 * len(columns[-1].states))
         return columns[::-1]
 
     def _count(self, sets: LabelSets, rows: Array, sums: CountSums) -> float:

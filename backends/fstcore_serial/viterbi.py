@@ -4,6 +4,19 @@ import numpy as np
 
 from fstcore.arrays import Array
 from fstcore.fst import Fst
+from fstcore.limits import check_memory
+
+# What Python takes for the arrays of one position, beside their items.
+_POSITION_BYTES = 300
+
+
+def check_history(done: int, steps: int, column_bytes: int) -> None:
+    """Refuse an input whose remaining columns would not fit. It looks at a few early steps only."""
+    if done in (16, 1024):
+        needed = (steps - done) * (column_bytes + _POSITION_BYTES)
+        check_memory(
+            needed, "keeping the scores of every step", "use the cpu backend, which keeps checkpoints"
+        )
 
 
 def best_path(fst: Fst, slots: list[int]) -> tuple[float, int, Array]:
@@ -22,6 +35,7 @@ def best_path(fst: Fst, slots: list[int]) -> tuple[float, int, Array]:
         if best.min() == np.inf:
             return np.inf, len(steps), path
         steps.append((groups, scores))
+        check_history(len(steps), len(slots), scores.nbytes)
         scores = np.full(fst.num_states, np.inf)
         scores[targets[groups]] = best
 

@@ -7,6 +7,11 @@ from typing import Any
 import numpy as np
 
 from fstcore.arrays import Array, dealt_out, find, frozen, owners, ranges, reduce_runs, starts_of
+from fstcore.jit import compiled_late
+
+# From this many scores, a compiled loop shifts frames. NumPy takes 40 ns for each row, however short.
+_MANY_SCORES = 1 << 20
+_SMALL_TABLE = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +45,15 @@ class LabelSets:
     @classmethod
     def from_frames(cls, slot: Array, frames: Array) -> "LabelSets":
         """Return a row for each frame, whose columns are the costs of these slots."""
-        shift = frames.min(axis=1, initial=np.inf).astype(np.float64)
-        shift[shift == np.inf] = 0.0
+        if frames.size < _MANY_SCORES:
+            shift = frames.min(axis=1, initial=np.inf).astype(np.float64)
+            shift[shift == np.inf] = 0.0
+            costs = frames - shift[:, None]
+        else:
+            shift, costs = np.empty(len(frames)), np.empty(frames.shape)
+            compiled_late(_shift_frames)(frozen(frames), shift, costs)
         starts, slots = np.arange(len(frames) + 1) * len(slot), np.tile(slot.astype(np.int32), len(frames))
-        costs = frozen((frames - shift[:, None]).ravel())
-        return cls(frozen(starts), frozen(slots), costs, frozen(shift), alike=True)
+        return cls(frozen(starts), frozen(slots), frozen(costs.ravel()), frozen(shift), alike=True)
 
     @cached_property
     def repeats(self) -> bool:
@@ -59,6 +68,20 @@ class LabelSets:
         if self.alike and len(self.shift):
             return np.full(len(self.shift), of_slot[self.slot[self.entries(0)]].sum())
         return reduce_runs(np.add, of_slot[self.slot], self.starts, 0)
+
+    def has_table(self, slots: int) -> bool:
+        """Tell whether a table of the rows by so many slots would be small, or mostly full."""
+        return 0 < len(self.shift) * slots <= max(_SMALL_TABLE, 2 * len(self.slot))
+
+    def table(self, weights: Array, slots: int, missing: float) -> Array:
+        """Return a weight of each entry as such a table, or else an empty one. A full one is not copied."""
+        if not self.has_table(slots):
+            return frozen(np.zeros((0, 1)))
+        if len(self.slot) == len(self.shift) * slots:
+            return weights.reshape(-1, slots)
+        table = np.full((len(self.shift), slots), missing)
+        table[owners(self.starts), self.slot] = weights
+        return frozen(table)
 
     def find(self, rows: Array, slots: Array) -> Array:
         """Return the entry of each slot in its row."""
@@ -76,6 +99,16 @@ class LabelSets:
     @cached_property
     def _keys(self) -> Array:
         return (owners(self.starts) << 32) | self.slot
+
+
+def _shift_frames(frames: Array, shift: Array, costs: Array) -> None:
+    for t in range(len(frames)):
+        least = np.inf
+        for column in range(frames.shape[1]):
+            least = min(least, frames[t, column])
+        shift[t] = least = least if least < np.inf else 0.0
+        for column in range(frames.shape[1]):
+            costs[t, column] = frames[t, column] - least
 
 
 class DeviceSets(LabelSets):

@@ -70,7 +70,7 @@ backend_options = _all_of(
     click.option("--beam", type=click.FloatRange(0), help="Drop states this far behind the best (inexact)."),
     click.option("--max-active", type=click.IntRange(1), help="Keep this many states a step (inexact)."),
     click.option("--min-active", type=click.IntRange(0), help="Keep this many states despite the beam."),
-    choice_option("--split", ["auto", "arcs", "inputs"], "What MPI ranks share out."),
+    choice_option("--split", ["auto", "arcs", "inputs", "time"], "What MPI ranks share out."),
     click.option("--local", metavar="NAME", help="The backend of each MPI rank."),
     click.option("--fast-math", is_flag=True, default=None, help="Faster, rougher sums on a GPU."),
 )

@@ -25,19 +25,20 @@ from fstcore.decoding.paths import DIVERGENT_CYCLE, NEGATIVE_CYCLE, PathArrays, 
 from fstcore.decoding.reasons import Explainer
 from fstcore.decoding.results import Counts, Path
 from fstcore.decoding.streams import Stream
-from fstcore.errors import BackendError, CycleError, FstError, despite_cycles
+from fstcore.errors import BackendError, CycleError, FstError, despite_cycles, refusing_if_too_large
 from fstcore.factored import NGRAM_MODEL, SPEECH_GRAPH, FactoredFst, plain
 from fstcore.formats import AnyFst, as_fst
 from fstcore.fst import Fst
 from fstcore.inputs.channel import InputSide
 from fstcore.inputs.emissions import Emissions
-from fstcore.inputs.encoding import Encoder, Input, SubBatch
+from fstcore.inputs.encoding import LABELS, Encoder, Input, SubBatch
 from fstcore.inputs.lattices import InputLattice
 from fstcore.limits import MAX_NBEST, MAX_TABLE_CELLS
 from fstcore.operations.merge_states import merge_duplicate_states
 
-# An exact search of more frames x states than this gets a warning.
-HUGE_SEARCH = 50_000_000
+# An exact search of more frames x states than this gets a warning, in a graph that is meant to be pruned: one
+# that has words, or very many states, and is no transcript.
+HUGE_SEARCH, _GRAPH_STATES = 50_000_000, 10_000
 # Totals use a machine with its duplicate states merged from this many frames, and up to this many arcs.
 _MERGING_FRAMES, _MERGING_ARCS = 2000, 1 << 21
 _OWN_KEYWORDS = ("channel", "tokens", "unknown", "then", "separator", "allow_partial", "boost", "explain")
@@ -233,6 +234,7 @@ class Decoder:
         """
         return self._lists(inputs, ALL_OUTPUTS, True, MAX_NBEST)
 
+    @refusing_if_too_large
     def lattice(self, inputs: Iterable[Input], beam: float | None = None) -> list[Fst]:
         """Return for each input a machine of the arcs on its paths within `beam` of the best, or on any."""
         request = Request("lattices", self._cascade, beam=_lattice_beam(beam))
@@ -283,6 +285,7 @@ class Decoder:
             reached = {i: int(totals.reached[i]) for i in np.flatnonzero(totals.costs == np.inf).tolist()}
         return list(map(self._reasons(given, reached).get, range(len(items))))
 
+    @refusing_if_too_large
     def expected_counts(self, inputs: Iterable[Input]) -> Counts:
         """Return how often each arc and final state is used, in expectation over each input's paths."""
         if self._by_arcs is not self:
@@ -308,6 +311,7 @@ class Decoder:
         _raise_for_cycles(counts.costs, DIVERGENT_CYCLE, results)
         return results
 
+    @refusing_if_too_large
     def gradients(self, inputs: Iterable[Input], of_arcs: bool = True) -> tuple[Counts, list[Array]]:
         """Return `expected_counts` and `posteriors` from one pass. A cycle shows as the cost -inf.
 
@@ -317,13 +321,13 @@ class Decoder:
             return self._by_arcs.gradients(inputs)
         given, items = self._check(inputs, "counts")
         decoder = self if of_arcs else self._for_totals(items)
-        if any(isinstance(item, list | str) and len(self.encoder.check_one(item)) for item in items):
+        if any(isinstance(item, (str, *LABELS)) and len(self.encoder.check_one(item)) for item in items):
             raise FstError("posteriors need Emissions or confusion networks; a string's labels are certain")
         costs, sums = np.zeros(len(items)), decoder._blank_sums(of_arcs)
         results: list[Array] = [np.zeros(0)] * len(items)
         for part, own_costs, entry_counts in decoder._count(given, items, sums):
             costs[part.where] = own_costs
-            if not isinstance(items[part.indices[0]], list | str):
+            if not isinstance(items[part.indices[0]], (str, *LABELS)):
                 shapes = [each.cost.shape for each in part.steps.lattices]
                 shapes = shapes or [items[i].shape for i in part.indices]
                 _place(results, part.indices, part.steps.as_given(entry_counts, shapes))
@@ -349,7 +353,7 @@ class Decoder:
         if set(map(type, given)) == {str}:
             return given, given
         items = self.encoder.check(given)
-        for kind in set(map(type, items)) - {list}:
+        for kind in set(map(type, items)).difference(LABELS):
             self.require("lattice inputs" if kind is InputLattice else "emissions")
         if not (self.backend.pruning or "huge" in self._said):
             self._warn_if_huge(max((len(item) for item in items if isinstance(item, Emissions)), default=0))
@@ -358,11 +362,12 @@ class Decoder:
     def _warn_if_huge(self, frames: int) -> None:
         model = self.backend.fst
         states = model.attached.sizes()["states"] if frames and model.attached else model.num_states
-        if frames * states > HUGE_SEARCH:
+        is_graph = (model.osymbols is not None or states > _GRAPH_STATES) and not model.speech.is_transcript
+        if is_graph and frames * states > HUGE_SEARCH:
             self._said.add("huge")
             log.warning(
-                f"an exact search of {frames:,} frames through {states:,} states may take minutes and "
-                "gigabytes; prune it with --beam on the cpu backend, as in --beam 16 --min-active 20"
+                f"an exact search of {frames:,} frames through {states:,} states may take minutes; "
+                "prune it with --beam on the cpu backend, as in --beam 16 --min-active 20"
             )
 
     def _batches(
@@ -391,6 +396,7 @@ class Decoder:
         if self._cascade.needs:
             raise FstError(f"{what} cannot be had with {self._cascade.needs[0]}")
 
+    @refusing_if_too_large
     def _best_paths(self, given: list[Input], items: list[Any]) -> tuple[list[Path], dict[int, int]]:
         """Return each input's best path and, for those that have none, how many steps some path reads."""
         paths: list[Any] = [None] * len(items)
@@ -416,6 +422,7 @@ class Decoder:
             _place(paths, part.indices, found)
         return paths, failed
 
+    @refusing_if_too_large
     def _lists(
         self, inputs: Iterable[Input], options: NBestOptions, distinct: bool, n: int
     ) -> list[list[Path]]:
@@ -470,6 +477,7 @@ class Decoder:
         _raise_for_cycles(costs, DIVERGENT_CYCLE, costs)
         return costs
 
+    @refusing_if_too_large
     def _totals(self, given: list[Input], items: list[Any], algorithm: str) -> Totals:
         totals = Totals.blank(len(items))
         for part, batch in self._batches(Request(algorithm, self._cascade), given, items):
@@ -505,6 +513,7 @@ class Decoder:
                 costs = self.backend.counts(batch, sums)
                 yield part, costs + self._shift(batch), part.steps.raw_counts(sums.entries)
 
+    @refusing_if_too_large
     def _table(self, one: Input, kind: str) -> Array:
         self._refuse_cascade("a table")
         ((part, batch),) = self._batches(Request("tables", self._cascade), *self._check([one], "tables"))
@@ -527,7 +536,7 @@ class Decoder:
         hints = dict.fromkeys(reached, self.explainer.pruning_hint(certain=False))
         # Only strings are cheap enough to search without a beam.
         pruned = reached if self.backend.pruning else {}
-        strings = [i for i in pruned if isinstance(self.encoder.check_one(given[i]), list)]
+        strings = [i for i in pruned if isinstance(self.encoder.check_one(given[i]), LABELS)]
         if strings:
             paths = despite_cycles(self._unpruned.viterbi, [given[i] for i in strings], reasons=False)
             for i, path in zip(strings, paths, strict=True):

@@ -62,3 +62,14 @@ def add_steps(machine: Any, steps: Any, starts: Array, arcs: Array, costs: Array
                     half = size >> 1
                     entry, size = entry + half * (offsets[slots[entry + half]] <= arc), size - half
                 costs[path] += set_costs[entry] + shift[row]
+
+
+def add_steps_by_table(slot_of_arc: Array, steps: Any, starts: Array, arcs: Array, costs: Array) -> None:
+    """`add_steps` for long paths without epsilons, and costs as rows x slots. It is always compiled."""
+    table, shift, rows = steps
+    for path in range(len(costs)):
+        total = costs[path]
+        for step in range(np.uint64(starts[path]), np.uint64(starts[path + 1])):
+            row = np.uint64(rows[step])
+            total += table[row, slot_of_arc[np.uint64(arcs[step])]] + shift[row]
+        costs[path] = total

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from fstcore.arrays import Array, chunks, frozen, starts_of
-from fstcore.backend import Batch, BestPaths, Cascade, DeviceSets
+from fstcore.arrays import Array, chunks, frozen, owners, starts_of
+from fstcore.backend import Batch, BestPaths, Cascade, DeviceSets, LabelSets
 from fstcore.backend.lattice import OutputStrings
 from fstcore.decoding import path_loops
 from fstcore.decoding.results import Path, Word, deferred_path, deferred_paths, source_of
@@ -18,11 +18,17 @@ from fstcore.decoding.words import WordJoiner, joined_words, timed_words
 from fstcore.factored import FactoredFst
 from fstcore.inputs.encoding import Encoder, Tokens
 from fstcore.inputs.tokens import Detokenizer
+from fstcore.jit import compiled_late
 from fstcore.speech.alphabet import piece_text
 from fstcore.symbols import IDENTITY, NO_SYMBOLS, UNKNOWN
 
 NEGATIVE_CYCLE = "a negative epsilon cycle lies on an accepting path, so there is no best path"
 DIVERGENT_CYCLE = "an epsilon cycle on an accepting path has probability 1 or more, so the total diverges"
+
+# Paths that write this many labels on average make their text only when it is read.
+_LONG_OUTPUT = 2000
+# From this many steps, it pays to look the labels' costs up in a table.
+_MANY_STEPS = 100_000
 
 
 @dataclass(slots=True, eq=False)
@@ -42,13 +48,19 @@ class PathArrays:
     def factored(self) -> FactoredFst | None:
         return self.writer.factored
 
-    def details(self, name: str, number: int) -> list[Any]:
+    def details(self, name: str, number: int) -> Any:
         arcs = self.arcs[self.arc_starts[number] : self.arc_starts[number + 1]]
-        labels = self.olabels[self.label_starts[number] : self.label_starts[number + 1]].tolist()
+        written = self.olabels[self.label_starts[number] : self.label_starts[number + 1]]
+        if name == "output":
+            return self.writer.texts(np.array([0, len(written)]), written, self.outside)[0]
+        if name == "olabel_array":
+            has_copies = self.writer.cascade.copies and written.min(initial=0) < 0
+            return frozen(self.details("olabels", number) if has_copies else written, np.int64)
         if name == "moves":
             return arcs.tolist()
         if name == "arcs":
             return self.writer.model_arcs(arcs, self.partial)
+        labels = written.tolist()
         if name == "words":
             names = self.writer.pieces(labels, self.outside)
             return self.writer.timed_words(arcs, names) if self.timed else []
@@ -97,10 +109,22 @@ class PathWriter:
             slots = fst.offsets.searchsorted(arcs[arcs >= fst.num_epsilons], "right") - 1
             sets, rows = sets.on_host(rows, slots), np.arange(len(rows))
         if not sets.plain:
-            steps = sets.starts, sets.slot, sets.cost, sets.shift, frozen(rows)
-            machine = fst.offsets, fst.num_epsilons
-            path_loops.run(path_loops.add_steps, len(arcs), machine, steps, starts, arcs, costs)
+            self._add_steps(sets, frozen(rows), starts, arcs, costs)
         return self.write(starts, arcs, costs, timed)
+
+    def _add_steps(self, sets: LabelSets, rows: Array, starts: Array, arcs: Array, costs: Array) -> None:
+        """Add to `costs` what each path pays for the labels that it reads."""
+        fst, slots = self.fst, len(self.fst.labels)
+        if len(arcs) > max(fst.num_arcs, _MANY_STEPS) and not fst.num_epsilons and sets.has_table(slots):
+            by_table = sets.table(sets.cost, slots, np.inf), sets.shift, rows
+            slot_of_arc = owners(fst.offsets).view(np.uint64)
+            compiled_late(path_loops.add_steps_by_table)(slot_of_arc, by_table, starts, arcs, costs)
+        else:
+            machine, steps = (
+                (fst.offsets, fst.num_epsilons),
+                (sets.starts, sets.slot, sets.cost, sets.shift, rows),
+            )
+            path_loops.run(path_loops.add_steps, len(arcs), machine, steps, starts, arcs, costs)
 
     def write(
         self, starts: Array, arcs: Array, costs: Array, timed: bool = False, partial: bool = False
@@ -142,14 +166,16 @@ class PathWriter:
         return timed_words(self.fst, arcs, names)
 
     def from_arrays(self, costs: Array, arrays: PathArrays, partial: bool = False) -> list[Path]:
-        has_copies = self.cascade.copies and arrays.olabels.min(initial=0) < 0
-        if has_copies or "identity symbols" in self.cascade.needs:
-            pieces = self.pieces(arrays.olabels.tolist(), arrays.outside)
-            join = self._detokenizer.join
-            outputs = [join(pieces[first:last]) for first, last in pairwise(arrays.label_starts.tolist())]
-        else:
-            outputs = self._detokenizer.spell_all(arrays.label_starts, arrays.olabels)
+        are_long = len(arrays.olabels) > _LONG_OUTPUT * len(costs)
+        outputs = None if are_long else self.texts(arrays.label_starts, arrays.olabels, arrays.outside)
         return deferred_paths(costs.tolist(), outputs, arrays, partial)
+
+    def texts(self, starts: Array, labels: Array, outside: Sequence[str]) -> list[str]:
+        """Return the output that each run of labels spells."""
+        if (self.cascade.copies and labels.min(initial=0) < 0) or "identity symbols" in self.cascade.needs:
+            pieces, join = self.pieces(labels.tolist(), outside), self._detokenizer.join
+            return [join(pieces[first:last]) for first, last in pairwise(starts.tolist())]
+        return self._detokenizer.spell_all(starts, labels)
 
     @cached_property
     def _no_final_costs(self) -> Array:

@@ -4,7 +4,7 @@ import re
 from functools import cached_property
 
 from fstcore.errors import quoted
-from fstcore.inputs.encoding import Encoder, Input, Tokens
+from fstcore.inputs.encoding import LABELS, Encoder, Input, Tokens
 from fstcore.inputs.lattices import InputLattice
 
 
@@ -20,7 +20,7 @@ class Explainer:
         item = given if isinstance(given, str) else self.encoder.check_one(given)
         if isinstance(item, InputLattice):
             return f"no path: the model accepts none of the lattice's outputs{self._hint}"
-        if not isinstance(item, str | list):
+        if not isinstance(item, (str, *LABELS)):
             return self.stopped(reached, len(item), None)
         tokens = self.encoder.named(given)
         return self.stopped(reached, len(tokens.names), tokens)

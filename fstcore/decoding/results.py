@@ -4,7 +4,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
-from fstcore.arrays import Array
+import numpy as np
+
+from fstcore.arrays import Array, frozen
 from fstcore.errors import FstError
 from fstcore.factored import FactoredFst
 
@@ -22,12 +24,12 @@ class PathSource(Protocol):
     def factored(self) -> FactoredFst | None:
         """The model, if its factors were searched. Its "arcs" are then costly, and its "moves" are not."""
 
-    def details(self, name: str, number: int) -> list[Any]:
-        """Return the "olabels", "arcs", "moves" or "words" of one of some paths."""
+    def details(self, name: str, number: int) -> Any:
+        """Return the "output", "olabels", "olabel_array", "arcs", "moves" or "words" of one of some paths."""
 
 
 class _Deferring:
-    """A base that lets a path make its lists when they are first read. Most callers never read them."""
+    """A base that lets a path make its lists, and a long path its text, when they are first read."""
 
     __slots__ = ("_number", "_source")
     _number: int
@@ -36,7 +38,7 @@ class _Deferring:
     if not TYPE_CHECKING:
 
         def __getattr__(self, name):
-            if name not in ("olabels", "arcs", "words"):
+            if name not in ("output", "olabels", "arcs", "words"):
                 raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
             object.__setattr__(self, name, self._source.details(name, self._number))
             return getattr(self, name)
@@ -56,6 +58,14 @@ class Path(_Deferring):
     reason: str | None = None
     partial: bool = False  # it ends in no final state
     words: list[Word] = field(default_factory=list, compare=False)  # for emissions
+
+    @property
+    def olabel_array(self) -> Array:
+        """`olabels` as a read-only array, which a long path gives much sooner than the list."""
+        source = getattr(self, "_source", None)
+        if source is None or isinstance(source, _PickledMoves):
+            return frozen(self.olabels, np.int64)
+        return source.details("olabel_array", self._number)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Path):
@@ -131,12 +141,16 @@ class _UnfrozenPath(Path):
     __init__, __setattr__, __delattr__ = object.__init__, object.__setattr__, object.__delattr__
 
 
-def deferred_paths(costs: list[float], outputs: list[str], source: PathSource, partial: bool) -> list[Path]:
-    """Return paths that get their lists from `source` when those are first read."""
+def deferred_paths(
+    costs: list[float], outputs: list[str] | None, source: PathSource, partial: bool
+) -> list[Path]:
+    """Return paths that get their lists from `source` when those are first read, and any missing text."""
     paths = []
     for number, cost in enumerate(costs):
         path: Any = _UnfrozenPath()
-        path.cost, path.output, path.reason = cost, outputs[number], None
+        path.cost, path.reason = cost, None
+        if outputs is not None:
+            path.output = outputs[number]
         path.partial, path._source, path._number = partial, source, number
         path.__class__ = Path
         paths.append(path)

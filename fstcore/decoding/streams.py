@@ -8,7 +8,7 @@ import numpy as np
 from fstcore.decoding.paths import NEGATIVE_CYCLE, no_path
 from fstcore.decoding.results import Path
 from fstcore.errors import CycleError, FstError
-from fstcore.inputs.encoding import Input, Tokens
+from fstcore.inputs.encoding import LABELS, Input, Tokens
 from fstcore.inputs.lattices import InputLattice
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ class Stream:
                 raise FstError(f"this stream {cause}; start another with decoder.stream()")
             self._interrupted = True  # until the whole chunk has been read
             self._search.feed(part.steps.best, part.rows)
-            if not isinstance(item, list):
+            if not isinstance(item, LABELS):
                 self._tokens = None
             elif self._tokens is not None:
                 names, unseen = encoder.named(frames)

@@ -137,9 +137,7 @@ class EmissionsChecker:
                 f"the emissions have {columns} columns, but the model reads labels up to "
                 f"{self._needed}; {advice}"
             )
-        speech = self._fst.speech
-        is_transcript = speech.fillers and not speech.word_starts  # which reads only a few of the columns
-        if columns > self._expected and not is_transcript:
+        if columns > self._expected and not self._fst.speech.is_transcript:
             self._warn(
                 "width",
                 f"the emissions have {columns} columns, but the model's labels end at {self._expected}, "

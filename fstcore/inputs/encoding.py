@@ -1,5 +1,6 @@
 """Checking a list of inputs, and cutting it into batches that fit in memory."""
 
+import logging
 import math
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -20,14 +21,20 @@ from fstcore.inputs.channel import InputSets, InputSide
 from fstcore.inputs.emissions import ConfusionNetwork, Emissions, EmissionsChecker
 from fstcore.inputs.lattices import InputLattice, lattice_steps
 from fstcore.inputs.tokens import Tokenizer
-from fstcore.limits import MAX_LABEL
+from fstcore.limits import MAX_LABEL, check_memory
 from fstcore.rules import TextRules
 
 _Sequences = Sequence[str] | Sequence[int] | Sequence[Mapping[Any, float]] | Array
 Input = str | _Sequences | Emissions | ConfusionNetwork | Fst
 
-# Weighted inputs become explicit entries, of some 50 bytes each while a batch is made and decoded.
+# Weighted inputs become explicit entries, of about so many bytes each while a batch is made and decoded.
+_ENTRY_BYTES, _FRAME_ENTRY_BYTES = 80, 20
 _MAX_ENTRIES = 1 << 24
+# An array of this many labels stays an array. A shorter one is checked sooner as a list.
+_LONG_ARRAY = 256
+
+#: The types of a string once it is checked: its labels, without epsilons.
+LABELS = list, np.ndarray
 
 
 class Tokens(NamedTuple):
@@ -73,6 +80,7 @@ class Encoder:
     ) -> None:
         self.input_side, self.rules, self._first_outside = input_side, rules, first_outside
         self._first_unseen = first_unseen
+        self._warns_of_zeros = input_side.channel is not None and input_side.reader.isymbols is None
         reader = input_side.reader
         self.tokenizer = Tokenizer(reader.isymbols, rules.tokens, rules.ascii_spaces)
         self._bulk, self._checker = BulkTokenizer(self.tokenizer), EmissionsChecker(reader)
@@ -83,7 +91,7 @@ class Encoder:
                 raise FstError(f"no arc of the model reads the unknown-word symbol {quoted(rules.unknown)}")
 
     def check(self, inputs: Iterable[Input]) -> list[Any]:
-        """Return each input as a list of labels without epsilons, or as the weighted input that it is."""
+        """Return each input as its labels without epsilons, or as the weighted input that it is."""
         items: list[Any] = []
         for item in self.as_list(inputs):
             try:
@@ -121,16 +129,28 @@ class Encoder:
         for indices in kinds.values():
             own = [items[index] for index in indices]
             starts = starts_of(list(map(len, own)))
-            if isinstance(own[0], list):
-                labels = np.fromiter(chain.from_iterable(own), np.int32, int(starts[-1]))
+            if isinstance(own[0], LABELS):
+                if isinstance(own[0], list):
+                    labels = np.fromiter(chain.from_iterable(own), np.int32, int(starts[-1]))
+                else:
+                    labels = _joined(own)
                 yield from self._strings(indices, starts, labels, max_positions, given)
                 continue
             entries = sum(math.prod(item.shape) for item in own) * self._fan_out()
             limit = min(max_positions, _MAX_ENTRIES * (int(starts[-1]) + len(own)) // max(entries, 1))
             for first, last in split_by_size(starts + np.arange(len(starts)), limit):
+                if last - first == 1 and getattr(own[first], "on_device", None) is None:
+                    self._check_size(own[first])
                 cuts = frozen(starts[first : last + 1] - starts[first])
                 sets, timed = self._weighted(own[first:last], backend), isinstance(own[0], Emissions)
                 yield SubBatch(indices[first:last], cuts, frozen(np.arange(cuts[-1])), sets, (), timed)
+
+    def _check_size(self, item: Any) -> None:
+        """Refuse a weighted input whose entries would not fit in memory."""
+        if (entries := math.prod(item.shape)) > _MAX_ENTRIES // self._fan_out():
+            is_plain = isinstance(item, Emissions) and self.input_side.channel is None
+            needed = entries * (_FRAME_ENTRY_BYTES if is_plain else _ENTRY_BYTES * self._fan_out())
+            check_memory(needed, f"an input of {entries:,} scores", "cut it into shorter ones")
 
     def tokens(self, item: Input) -> list[str]:
         """Return the name of each step of a string or a sequence."""
@@ -181,10 +201,34 @@ class Encoder:
                 f"a {type(item).__name__} is not a string, a sequence of symbols or labels, Emissions "
                 "or an Fst"
             )
+        if isinstance(item, np.ndarray) and item.dtype.kind in "iu" and len(item) >= _LONG_ARRAY:
+            return self._label_array(item)
         tokens = item.tolist() if isinstance(item, np.ndarray) else list(item)
         if tokens and isinstance(tokens[0], Mapping):
             return self.check_one(ConfusionNetwork(tokens))
-        return list(filter(None, self._labels(tokens)))
+        labels = list(filter(None, self._labels(tokens)))
+        if len(labels) < len(tokens):
+            self._warn_of_zeros()
+        return labels
+
+    def _label_array(self, numbers: Array) -> Array:
+        """`check_one` for an array of integers. It copies nothing if they are all labels."""
+        if numbers.min() > 0 and int(numbers.max()) <= MAX_LABEL:
+            return numbers.astype(np.int64, copy=False)
+        if not numbers.all():
+            self._warn_of_zeros()
+        labels = numbers[numbers != 0].astype(np.int64)
+        labels[(labels < 0) | (labels > MAX_LABEL)] = -1
+        return labels
+
+    def _warn_of_zeros(self) -> None:
+        """Warn once if the input's labels may be an HMM's symbols, which count from 0."""
+        if self._warns_of_zeros:
+            self._warns_of_zeros = False
+            logging.getLogger("fstcore").warning(
+                "an input has the label 0, which is epsilon and is skipped; for symbols that count from 0, "
+                "add 1 to each"
+            )
 
     @cached_property
     def _slot_table(self) -> Array | None:
@@ -269,7 +313,7 @@ class Encoder:
             sets = backend.sets_on_device([item.on_device for item in items], [item.factor for item in items])
             if sets is not None:
                 return InputSets(sets)
-        return side.expand_frames(np.concatenate([item.costs for item in items]))
+        return side.expand_frames(_joined([item.costs for item in items]))
 
     def _with_stand_ins(
         self, labels: Array, unknown_tokens: list[str], first: int | None
@@ -283,6 +327,10 @@ class Encoder:
         numbers, tokens = _numbered(unknown_tokens)
         slots[labels < 0] = first + numbers
         return slots, tokens
+
+
+def _joined(arrays: list[Array]) -> Array:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
 def _numbered(tokens: Iterable[str]) -> tuple[Array, tuple[str, ...]]:

@@ -12,6 +12,7 @@ from fstcore.limits import usable_cores
 from fstcore.testing import Conformance
 from fstcore.testing.machines import from_rows, random_machine, random_strings, random_table
 from fstcore_serial import SerialBackend
+from tests.backends import long_cases
 from tests.backends.real_data import RealData
 from tests.models import SOURCE_WORDS, random_bigram
 
@@ -25,6 +26,31 @@ class TestInputs(Conformance):
 
 class TestArcs(Conformance):
     backend, options, seeds = "mpi", {"split": "arcs", "least_split": 0}, 3
+
+
+class TestTime(Conformance):
+    backend, options, seeds = "mpi", {"split": "time", "chunk": 2}, 3
+
+
+@pytest.mark.parametrize("kind", long_cases.KINDS)
+def test_stretches_on_ranks_give_the_very_numbers_of_one_process(kind):
+    fst, inputs = long_cases.case(kind, seed=1, steps=300)
+    alone, shared = Decoder(fst, threads=1, chunk=4), Decoder(fst, "mpi", split="time", chunk=4)
+    assert f"a stretch on each of {WORLD.size} ranks" in shared.plan(inputs).search
+    assert shared.viterbi(inputs) == alone.viterbi(inputs)
+    assert long_cases.sums(shared, inputs[:1]) == long_cases.sums(alone, inputs[:1])
+
+
+def test_a_long_input_is_split_by_time_and_short_ones_are_shared_out():
+    fst, symbols = long_cases.sticky_hmm(np.random.default_rng(0), states=20, steps=20_000)
+    inputs, decoder = [symbols[:9], symbols, symbols[:70]], Decoder(fst, "mpi", split="time")
+    assert "a stretch on each" in decoder.plan(inputs).search
+    assert decoder.viterbi(inputs) == Decoder(fst, search="frontier").viterbi(inputs)
+    np.testing.assert_allclose(
+        decoder.forward(inputs), Decoder(fst, search="frontier").forward(inputs), 1e-12
+    )
+    with pytest.raises(BackendError, match="leave out local"):
+        Decoder(fst, "mpi", split="time", local="serial")
 
 
 @pytest.mark.skipif(WORLD.size != 2, reason="long inputs are slow with more ranks than cores")

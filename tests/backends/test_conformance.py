@@ -31,6 +31,18 @@ class TestCpuLanes(Conformance, RealData):
     backend, options = "cpu", {"search": "sweep", "lanes": True, "share": True}
 
 
+class TestCpuChunks(Conformance):
+    backend, options = "cpu", {"chunk": 2}
+
+
+class TestCpuFrontierWithCheckpoints(Conformance):
+    backend, options = "cpu", {"search": "frontier", "memory_budget": 1}
+
+
+class TestCpuSweepWithCheckpoints(Conformance):
+    backend, options = "cpu", {"search": "sweep", "lanes": False, "memory_budget": 1}
+
+
 class TestScipy(Conformance, RealData):
     backend = "scipy"
 

@@ -29,8 +29,8 @@ def machine(states, arcs, step_arcs, sources, **changes):
     """Return the facts of a machine, of which each step reads `step_arcs` arcs from `sources` states."""
     facts = {"size": Size(states, arcs, states), "labels": 100, "epsilons": 0, "epsilon_cycles": 0}
     facts |= {"negative_epsilons": False, "is_indexed_by_source": False, "shared_size": None}
-    facts["is_speech_graph"] = False
-    sets = SimpleNamespace(most_arcs=step_arcs, mean_arcs=step_arcs, sources=sources)
+    facts |= {"is_speech_graph": False, "band": None, "matrix": None}
+    sets = SimpleNamespace(most_arcs=step_arcs, mean_arcs=step_arcs, mean_visits=step_arcs, sources=sources)
     return SimpleNamespace(**facts | {"register_bytes": 32, "sets": sets} | changes)
 
 
@@ -56,6 +56,7 @@ def planned(facts, request, kind, lengths, is_cold=False, after=None, repeats=Fa
     visits = lengths * facts.sets.mean_arcs
     shape = SimpleNamespace(kind=kind, inputs=len(lengths), steps=int(lengths.sum()), repeats=repeats)
     vars(shape).update(lengths=lengths, visits=visits, work=int(visits.sum()), sets=facts.sets)
+    vars(shape).update(reads_every_label=kind == "frames", has_table=True)
     return make_plan(facts, request, shape, Options(**{"threads": 2} | options), is_cold, after)
 
 

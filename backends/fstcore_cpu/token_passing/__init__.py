@@ -1,7 +1,8 @@
 """Token passing: the search for machines where few states are alive, and for any pruned search.
 
 `search` has the loop over positions. It calls `emitting` and `nonemitting`, which make `tokens` from the arcs
-of an `index`, or `graph_tokens` for a speech graph. `stream` runs the same loop a chunk at a time.
+of an `index`, or `graph_tokens` for a speech graph. `stream` runs the same loop on steps as they arrive, and
+`stretches` runs it between checkpoints.
 """
 
 from collections.abc import Callable
@@ -12,9 +13,10 @@ import numpy as np
 
 from fstcore.arrays import Ragged
 from fstcore.backend import Batch, BestPaths, Column, Epsilons, LabelSets, Request, StreamingSearch, Totals
+from fstcore.errors import FstError
 from fstcore.fst import Fst
 from fstcore.jit import specialised
-from fstcore.limits import MAX_STATES
+from fstcore.limits import MAX_STATES, usable_memory
 from fstcore_cpu.outcome import Outcome, Part, over_spans
 from fstcore_cpu.plan import CpuPlan
 from fstcore_cpu.pruning import Pruning
@@ -41,7 +43,16 @@ _FIRST_BUCKETS = 1 << 12
 class TokenPassingDecoder:
     """Runs token passing. With `scans`, a step reads all its labels' arcs, and needs no index by source."""
 
-    def __init__(self, fst: Fst, epsilons: Epsilons, workers: Workers, pruning: Pruning, scans: bool) -> None:
+    def __init__(
+        self,
+        fst: Fst,
+        epsilons: Epsilons,
+        workers: Workers,
+        pruning: Pruning,
+        scans: bool,
+        memory_budget: int,
+    ) -> None:
+        self.memory_budget = memory_budget
         self.fst, self._epsilons, self.workers, self._scans = fst, epsilons, workers, scans
         self.pruning = pruning if pruning.prunes else None
         self.token_type = GRAPH_TOKEN if fst.attached else TOKEN
@@ -83,8 +94,12 @@ class TokenPassingDecoder:
                 first += done
             elif worker.stopped:
                 break
-            else:
-                _grow(worker, memory)
+            elif not _grow(worker, memory, self.memory_budget):
+                from fstcore_cpu.token_passing.stretches import StretchSearch
+
+                search = StretchSearch(self, worker, sets, batch.rows_of(first), key[1])
+                parts.append((slice(first, first + 1), search.run()))
+                first += 1
         return parts
 
     def columns(self, batch: Batch, kind: str) -> list[Column]:
@@ -100,7 +115,8 @@ class TokenPassingDecoder:
                 job = Job(batch.starts, batch.rows, 0, *Totals.blank(1), np.empty(2, int))
                 if decode(index, cycles, None, sets, job, memory, self.pruning, tropical or None, None):
                     break
-                _grow(worker, memory)
+                if not _grow(worker, memory, int(min(usable_memory() / 2, NO_BUDGET))):
+                    raise FstError("the scores of one input at all its positions do not fit in memory")
             spans = pairwise([*positions.tolist(), memory.counters["count"][0]])
             columns = (memory.tokens[low:high] for low, high in spans)
             by_state = (tokens[tokens["state"].argsort()] for tokens in columns)
@@ -139,8 +155,9 @@ class TokenPassingDecoder:
         memory: TokenMemory | None = kept.get("token memory")
         if memory is None or with_links != (len(memory.links) > 0):
             states = kept.setdefault("buckets", _FIRST_BUCKETS) if self.fst.attached else self.fst.num_states
-            tokens = kept["tokens"] = max(kept.get("tokens", 0), 2 * states + _FIRST_SIZE)
-            links = kept.setdefault("links", _FIRST_SIZE) if with_links else 0
+            first_size = min(_FIRST_SIZE, self.memory_budget // 64 + 1)
+            tokens = kept["tokens"] = max(kept.get("tokens", 0), 2 * states + first_size)
+            links = kept.setdefault("links", first_size) if with_links else 0
             memory = kept["token memory"] = TokenMemory(
                 worker.array("tokens", tokens, self.token_type),
                 worker.array("token of", states, np.int32),
@@ -158,14 +175,24 @@ class TokenPassingDecoder:
         return memory
 
 
-def _grow(worker: Worker, memory: TokenMemory) -> None:
-    """Enlarge what one input did not fit in. Pages that are never written cost nothing."""
-    counters = worker.kept.pop("token memory").counters[0]
+def _grow(worker: Worker, memory: TokenMemory, budget: int) -> bool:
+    """Enlarge what one input did not fit in, and tell whether a budget of so many bytes allowed that.
+
+    With links, they and the tokens have half of it each. Pages that are never written cost nothing.
+    """
+    kept, counters, states = worker.kept, memory.counters[0], len(memory.token_of)
+    del kept["token memory"]
     if counters["is_full"]:
         widen_positions(worker, memory)
+        return True
+    budget //= 2 if len(memory.links) else 1
     if 0 < len(memory.links) < counters["links"]:
-        worker.kept["links"] = 2 * int(counters["links"])
-    if counters["count"] + len(memory.token_of) > len(memory.tokens):
-        if len(memory.tokens) >= MAX_STATES:
-            raise MemoryError("the search of one input has too many states alive; narrow it with a beam")
-        worker.kept["tokens"] *= 4
+        most = budget // FORWARD_LINK.itemsize
+        kept["links"] = max(len(memory.links), min(2 * int(counters["links"]), most))
+        if counters["links"] > most:
+            return False
+    if counters["count"] + states > len(memory.tokens):
+        most = min(2 * states + budget // memory.tokens.itemsize, MAX_STATES)
+        kept["tokens"] = max(len(memory.tokens), min(4 * len(memory.tokens), most))
+        return len(memory.tokens) < most
+    return True

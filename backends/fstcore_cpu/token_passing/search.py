@@ -87,10 +87,7 @@ def decode(
             if step_must_stop(memory) or counters.is_full:
                 return i
 
-        if graph is None:
-            (job.costs[i], last_token), last_move = _finish(index, memory, tropical), NO_MOVE
-        else:
-            job.costs[i], last_token, last_move = finish_graph(graph, memory)
+        job.costs[i], last_token, last_move = finish(index, graph, memory, tropical)
         job.path_starts[i + 1] = job.path_starts[i]
         if not math.isfinite(job.costs[i]):
             continue
@@ -99,7 +96,8 @@ def decode(
         if counts is not None:
             if counters.links > len(memory.links):
                 return i
-            _count(index, cycles, sets, memory, job.costs[i], counts)
+            count_finals(index, memory, job.costs[i], counts)
+            count_links(index, cycles, sets, memory, job.costs[i], counts)
     return len(job.costs)
 
 
@@ -219,8 +217,12 @@ def _get_cutoff(memory: TokenMemory, pruning: Pruning) -> float:
 
 
 @inline
-def _finish(index: ArcIndex, memory: TokenMemory, tropical: bool | None) -> tuple[float, int]:
-    """Add the final weights. Return the input's cost, and the token where its best path ends."""
+def finish(
+    index: ArcIndex, graph: SearchGraph | None, memory: TokenMemory, tropical: bool | None
+) -> tuple[float, int, int]:
+    """Add the final weights. Return the input's cost, its best path's last token, and any move after that."""
+    if graph is not None:
+        return finish_graph(graph, memory)
     total, last, tokens = np.inf, -1, memory.tokens
     for token in range(memory.counters[0].first, memory.counters[0].count):
         cost = tokens[token].cost + index.final_cost_of[tokens[token].state]
@@ -230,7 +232,7 @@ def _finish(index: ArcIndex, memory: TokenMemory, tropical: bool | None) -> tupl
             total = log_add(total, cost)
         elif cost < total or (cost == total and tokens[token].state < tokens[last].state):
             total, last = cost, token
-    return total, last
+    return total, last, NO_MOVE
 
 
 @inline
@@ -249,17 +251,23 @@ def _trace_back(memory: TokenMemory, last: int, last_move: int, job: Job, i: int
 
 
 @inline
-def _count(
-    index: ArcIndex, cycles: Cycles | None, sets: SetArrays, memory: TokenMemory, total: float, counts: Any
-) -> None:
-    """Walk the links backward, finding each token's beta and adding each arc's posterior."""
-    arc_counts, final_counts, entry_counts, beta = counts
+def count_finals(index: ArcIndex, memory: TokenMemory, total: float, counts: Any) -> None:
+    """Start beta from the final weights of the newest tokens, and add their posteriors."""
+    _, final_counts, _, beta = counts
     tokens, counters = memory.tokens, memory.counters[0]
     for token in range(counters.count):
         beta[token] = index.final_cost_of[tokens[token].state] if token >= counters.first else np.inf
         if beta[token] < np.inf:
             final_counts[tokens[token].state] += math.exp(total - tokens[token].cost - beta[token])
-    for k in range(counters.links - 1, -1, -1):
+
+
+@inline
+def count_links(
+    index: ArcIndex, cycles: Cycles | None, sets: SetArrays, memory: TokenMemory, total: float, counts: Any
+) -> None:
+    """Walk the links backward, finding each token's beta and adding each arc's posterior."""
+    (arc_counts, _, entry_counts, beta), tokens = counts, memory.tokens
+    for k in range(memory.counters[0].links - 1, -1, -1):
         link = memory.links[k]
         if beta[link.target] == np.inf:
             continue

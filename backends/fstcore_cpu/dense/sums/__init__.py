@@ -15,7 +15,7 @@ from fstcore_cpu.dense.sums.by_source import backward_by_source, count_by_source
 from fstcore_cpu.dense.sums.counts import CountMemory, count
 from fstcore_cpu.dense.sums.passes import LANE_ROWS, TINY, PassMemory, Results
 from fstcore_cpu.dense.sums.probabilities import Probabilities
-from fstcore_cpu.dense.tiles import HISTORY_BYTES, Tile, lay_out
+from fstcore_cpu.dense.tiles import Tile, lay_out
 from fstcore_cpu.outcome import Outcome
 from fstcore_cpu.plan import CpuPlan
 from fstcore_cpu.workers import Worker, Workers
@@ -88,7 +88,7 @@ class ScaledForwardBackward:
 
         def sweep(worker: Worker, tile: Tile) -> None:
             height, control = len(tile.rows), worker.control
-            if sums is not None and height * states * 8 > 4 * HISTORY_BYTES:
+            if sums is not None and height * states * 8 > plan.history_bytes:
                 return
             kept_columns = 2 if sums is None else max(height, 2)
             values = worker.array("values", (kept_columns, states, width), np.float64)

@@ -30,7 +30,7 @@ from fstcore_cpu.vectors import Lanes, Vector, across, lanes_less, load, minimum
 TINY = 1e-100
 _EXACT_ABOVE, _NOTHING = 1e-35, 1e-12
 # Only a great many parallel epsilon paths lead here. The input is then left to the search in logs.
-_HUGE = 1e100
+HUGE = 1e100
 _ONE, _TWO, _THREE, _FOUR = map(np.uint64, (1, 2, 3, 4))
 
 # The rows of `PassMemory.lane`.
@@ -57,7 +57,7 @@ class Results(NamedTuple):
 
 
 @inline
-def _floored(value: Vector, floor: float) -> Vector:
+def floored(value: Vector, floor: float) -> Vector:
     return where_less(value, TINY, where_less(0.0, value, floor, value), value)
 
 
@@ -147,7 +147,7 @@ def _pull_by_slot(graph: DenseFst, before: Array, after: Array, run: PassMemory,
             weight = load(block.weights, used, lanes) * scale
             for group in range(np.uint64(graph.first[first + used]), np.uint64(graph.last[first + used])):
                 exact = pull_group(graph, group, before, lanes) * weight
-                arriving, state = _floored(exact, run.floor), graph.target[group]
+                arriving, state = floored(exact, run.floor), graph.target[group]
                 store(after, state, load(after, state, lanes) + arriving)
                 total, moved = total + arriving, moved + (arriving - exact)
         clear_used(block.weights, block, count)
@@ -170,7 +170,7 @@ def _pull_by_target(graph: DenseFst, before: Array, after: Array, run: PassMemor
         if group + _ONE == groups or graph.target[group + _ONE] != state:
             arriving = exact
             if lanes_less(exact, TINY):  # which is rare once every state is alive
-                arriving = _floored(exact, run.floor)
+                arriving = floored(exact, run.floor)
                 moved += arriving - exact
             store(after, state, arriving)
             total, state, exact = total + arriving, state + 1, zero
@@ -188,24 +188,24 @@ def _begin(run: PassMemory, lane: int) -> None:
 
 @inline
 def _sum_floored_states(run: PassMemory, column: Array, lanes: Lanes) -> None:
-    floored = spread(0.0, column, lanes)
+    total = spread(0.0, column, lanes)
     for state in range(len(column) if across(load(run.lane, MOVED, lanes)) else 0):
-        floored += where_less(load(column, state, lanes), _EXACT_ABOVE, load(column, state, lanes), 0.0)
-    store(run.lane, _FLOORED_SUM, floored)
+        total += where_less(load(column, state, lanes), _EXACT_ABOVE, load(column, state, lanes), 0.0)
+    store(run.lane, _FLOORED_SUM, total)
 
 
 @inline
 def _rescale(run: PassMemory, lane: int, ending: int, mass: float, results: Results) -> None:
     """Close a position of one lane, and report the input if it ends there with this `mass`."""
     total = run.lane[TOTAL, lane]
-    run.lane[COST, lane] += math.log(run.lane[SCALE, lane]) if total < _HUGE else np.nan
+    run.lane[COST, lane] += math.log(run.lane[SCALE, lane]) if total < HUGE else np.nan
     run.lane[SCALE, lane] = 1 / max(total, TINY) if total > 0 else 1.0
     run.lane[ALIVE, lane] += total > 0
-    moved, floored = run.lane[MOVED, lane] != 0, run.lane[_FLOORED_SUM, lane]
+    moved, far_behind = run.lane[MOVED, lane] != 0, run.lane[_FLOORED_SUM, lane]
     if moved:
-        run.lane[_LEAKED, lane] += floored * run.lane[SCALE, lane] * run.gain / _EXACT_ABOVE
+        run.lane[_LEAKED, lane] += far_behind * run.lane[SCALE, lane] * run.gain / _EXACT_ABOVE
     if ending >= 0:
-        exact = not moved or run.lane[_LEAKED, lane] + floored / mass <= _NOTHING
+        exact = not moved or run.lane[_LEAKED, lane] + far_behind / mass <= _NOTHING
         results.costs[ending], results.mass[ending] = run.lane[COST, lane] - np.log(mass), mass
         results.reached[ending], results.inexact[ending] = run.lane[ALIVE, lane], not exact
 
@@ -221,8 +221,8 @@ def close_forward(
             alpha[graph.start, lane] = 1.0
             _begin(run, lane)
     for group in graph.epsilons:
-        exact = minimum(pull_group(graph, group, alpha, lanes), _HUGE)
-        arriving, state = _floored(exact, run.floor), graph.target[group]
+        exact = minimum(pull_group(graph, group, alpha, lanes), HUGE)
+        arriving, state = floored(exact, run.floor), graph.target[group]
         store(alpha, state, load(alpha, state, lanes) + arriving)
         store(run.lane, TOTAL, load(run.lane, TOTAL, lanes) + arriving)
         store(run.lane, MOVED, load(run.lane, MOVED, lanes) + (arriving - exact))
@@ -269,8 +269,8 @@ def push_backward(graph: DenseFst, rows: Array, t: int, run: PassMemory, block: 
 
 @inline
 def _floor_state(run: PassMemory, beta: Array, state: Index, lanes: Lanes) -> tuple[Vector, Vector]:
-    exact = minimum(load(beta, state, lanes), _HUGE)
-    leaving = _floored(exact, run.floor)
+    exact = minimum(load(beta, state, lanes), HUGE)
+    leaving = floored(exact, run.floor)
     store(beta, state, leaving)
     return leaving, leaving - exact
 

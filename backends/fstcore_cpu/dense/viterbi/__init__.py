@@ -30,10 +30,16 @@ class DenseViterbi:
     """Best paths, n-best lists and lattices of one machine."""
 
     def __init__(
-        self, fst: Fst, graph: DenseFst, machine: MachineStats, workers: Workers, epsilon_rank: Array
+        self,
+        fst: Fst,
+        graph: DenseFst,
+        machine: MachineStats,
+        workers: Workers,
+        epsilon_rank: Array,
+        memory_budget: int,
     ) -> None:
         self._fst, self._graph, self._workers, self._epsilon_rank = fst, graph, workers, epsilon_rank
-        self._exact = ExactViterbi(fst, graph, machine)
+        self._exact = ExactViterbi(fst, graph, machine, memory_budget)
         self._sweepers: dict[tuple[bool, bool], LaneSweeper | OneInputSweeper] = {}
 
     def run(self, plan: CpuPlan, request: Request, batch: Batch) -> Outcome:

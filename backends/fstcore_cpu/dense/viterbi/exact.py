@@ -7,6 +7,8 @@ and then the same over epsilon arcs within position t. Nothing is pruned or roun
 A step goes one of two ways, whichever visits fewer arcs. It *pulls* through every arc of its labels, in order
 of number and with epsilons last, so replacing only on a strictly lower score keeps the tie rule. Or, after a
 rare word has left few states alive, it *pushes* through the arcs that leave those, and compares arc numbers.
+
+An input whose log of back-pointers would pass the memory budget is searched a stretch at a time.
 """
 
 from collections.abc import Callable
@@ -15,16 +17,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fstcore.arrays import Array, total
+from fstcore.arrays import Array, starts_of, total
 from fstcore.backend import Batch, BestPaths
 from fstcore.fst import Fst
 from fstcore.jit import Index, inline, kernel, signed, specialised
+from fstcore_cpu.checkpoints import Checkpoint, stretches_backward
 from fstcore_cpu.dense.cost_model import GROUP_VISITS
 from fstcore_cpu.dense.graph import DenseFst
 from fstcore_cpu.interrupts import must_stop
 from fstcore_cpu.outcome import Part
 from fstcore_cpu.plan import MAX_REARRANGED_ARCS
-from fstcore_cpu.stats import MachineStats
+from fstcore_cpu.stats import MachineStats, SetStats
 from fstcore_cpu.steps import SetArrays
 from fstcore_cpu.token_passing.index import ARC, STATE, arcs_by_source
 from fstcore_cpu.workers import Worker
@@ -33,6 +36,8 @@ _ONE, _TWO, _THREE, _FOUR, _EIGHT = map(np.uint64, (1, 2, 3, 4, 8))
 _NO_STATE = np.uint32(0xFFFFFFFF)
 # An arc takes this many times longer to push than to pull.
 _PUSH_VISITS = 4
+# What an item of the log takes at most: its state and its arc, and a position's end.
+_ITEM_BYTES = 16
 #: The states and arcs of an `ArcIndex`. If they are empty, no step pushes.
 _Leaving = tuple[Array, Array]
 
@@ -51,52 +56,108 @@ class _Trellis(NamedTuple):
     control: Array
 
 
+#: Some rows of an input, the state in which the path is to end, and whether the rows go on from scores that
+#: are already at position 0, and not from the start state.
+_Stretch = tuple[Array, int, bool]
+# In place of that state: whichever final one is best, or none, since no path is wanted yet.
+_BEST_FINAL, _NO_PATH = -1, -2
+
+
 class ExactViterbi:
-    def __init__(self, fst: Fst, graph: DenseFst, machine: MachineStats) -> None:
-        self._fst, self._graph, self._machine = fst, graph, machine
-        self._kernels: dict[bool, Callable[..., tuple[float, int, int]]] = {}
+    def __init__(self, fst: Fst, graph: DenseFst, machine: MachineStats, memory_budget: int) -> None:
+        self._fst, self._graph, self._machine, self._budget = fst, graph, machine, memory_budget
+        self._kernels: dict[bool, Callable[..., tuple[float, int, int, int]]] = {}
 
     def decode_span(self, worker: Worker, first: int, last: int, batch: Batch, pushes: bool) -> list[Part]:
         """Return the best paths of inputs first:last."""
-        fst, sets, stats = self._fst, SetArrays.of(batch.sets), self._machine.of_sets(batch.sets)
+        sets, stats = SetArrays.of(batch.sets), self._machine.of_sets(batch.sets)
         costs, reached, paths = np.empty(last - first), np.empty(last - first, int), []
         for i in range(first, last):
             rows = batch.rows_of(i)
-            size = total(stats.groups[rows]) + (len(rows) + 1) * len(self._graph.epsilons) + 1
-            trellis = worker.kept.get("trellis")
-            if trellis is None or len(trellis.states) < size or len(trellis.ends) <= len(rows) + 1:
-                trellis = worker.kept["trellis"] = _Trellis(
-                    worker.array("scores", (2, fst.num_states), np.float64),
-                    worker.array("improved states", 2 * size, np.uint32),
-                    worker.array("improving arcs", 2 * size, np.uint32),
-                    np.empty(2 * len(rows) + 2, np.int64),
-                    worker.array("item of", fst.num_states, np.int64),
-                    np.full(len(fst.labels), np.inf),
-                    worker.array("matches", min(fst.num_arcs, MAX_REARRANGED_ARCS) + 1, np.uint32),
-                    worker.array("path", 2 * size, np.int64),
-                    worker.control,
-                )
+            size = total(stats.groups[rows]) + (len(rows) + 1) * (len(self._graph.epsilons) + 1)
+            fits = size * _ITEM_BYTES <= self._budget or len(rows) < 2
+            items = size if fits else self._budget // _ITEM_BYTES + 2 * (len(self._graph.target) + 1)
+            trellis = self._trellis(worker, items)
             if pushes not in self._kernels:
-                leaving = np.zeros(0, STATE), np.zeros(0, ARC)
-                leaving = arcs_by_source(fst, False, fst.labels == 0, len(fst.labels)) if pushes else leaving
-                compiled = specialised(_viterbi, self._graph, leaving, sets, stats.visits, rows, trellis)
-                self._kernels[pushes] = partial(compiled, self._graph, leaving)
-            search = self._kernels[pushes]
-            costs[i - first], reached[i - first], num_arcs = search(sets, stats.visits, rows, trellis)
-            paths.append(trellis.path[:num_arcs][::-1].copy())
+                self._kernels[pushes] = self._compiled(
+                    pushes, sets, stats.visits, (rows, _BEST_FINAL, False), trellis
+                )
+            if fits:
+                found = self._kernels[pushes](sets, stats.visits, (rows, _BEST_FINAL, False), trellis)
+                costs[i - first], reached[i - first], num_arcs, _ = found
+                paths.append(trellis.path[:num_arcs][::-1].copy())
+            else:
+                search = partial(self._kernels[pushes], sets, stats.visits)
+                costs[i - first], reached[i - first], arcs = self._by_stretches(search, rows, trellis, stats)
+                paths.append(arcs)
         return [(slice(first, last), BestPaths(costs, reached, paths))]
+
+    def _by_stretches(
+        self,
+        search: Callable[..., tuple[float, int, int, int]],
+        rows: Array,
+        trellis: _Trellis,
+        stats: SetStats,
+    ) -> tuple[float, int, Array]:
+        """Return the best cost, the number of steps that some path reads, and the path's arcs."""
+        items = starts_of(stats.groups[rows] + (len(self._graph.epsilons) + 1))
+        last_state = _BEST_FINAL
+
+        def advance(begin: Checkpoint, stop: int) -> Checkpoint:
+            """Sweep a stretch. If it ends at `stop`, where the path is in `last_state`, trace it back."""
+            first = begin.position
+            most = int(items.searchsorted(items[first] + self._budget // _ITEM_BYTES, "right")) - 1
+            last = min(max(most, first + 1), stop)
+            trellis.scores[0] = begin.column
+            found = search((rows[first:last], last_state if last == stop else _NO_PATH, first > 0), trellis)
+            column = trellis.scores[(last - first) % 2].copy()
+            return Checkpoint(first + found[1], column, found, first + found[1] < last)
+
+        start = Checkpoint(0, np.zeros(self._fst.num_states))
+        best, pieces = np.inf, []
+        for _, end in stretches_backward(start, len(rows), advance, self._budget):
+            cost, _, num_arcs, last_state = end.notes
+            if cost == np.inf:
+                return cost, end.position, np.zeros(0, np.int64)
+            best = best if pieces else cost
+            pieces.append(trellis.path[:num_arcs][::-1].copy())
+        return best, len(rows), np.concatenate(pieces[::-1])
+
+    def _trellis(self, worker: Worker, size: int) -> _Trellis:
+        """Return a trellis with room for so many items, positions and arcs of a path."""
+        fst, trellis = self._fst, worker.kept.get("trellis")
+        if trellis is None or len(trellis.states) < size:
+            size = max(size, min(2 * size, self._budget // _ITEM_BYTES))
+            trellis = worker.kept["trellis"] = _Trellis(
+                worker.array("scores", (2, fst.num_states), np.float64),
+                worker.array("improved states", size, np.uint32),
+                worker.array("improving arcs", size, np.uint32),
+                worker.array("ends", size + 2, np.int64),
+                worker.array("item of", fst.num_states, np.int64),
+                np.full(len(fst.labels), np.inf),
+                worker.array("matches", min(fst.num_arcs, MAX_REARRANGED_ARCS) + 1, np.uint32),
+                worker.array("path", size, np.int64),
+                worker.control,
+            )
+        return trellis
+
+    def _compiled(self, pushes: bool, *arguments: Any) -> Callable[..., tuple[float, int, int, int]]:
+        fst, leaving = self._fst, (np.zeros(0, STATE), np.zeros(0, ARC))
+        leaving = arcs_by_source(fst, False, fst.labels == 0, len(fst.labels)) if pushes else leaving
+        return partial(specialised(_viterbi, self._graph, leaving, *arguments), self._graph, leaving)
 
 
 @kernel
 def _viterbi(
-    graph: DenseFst, leaving: _Leaving, sets: SetArrays, visits: Array, rows: Array, trellis: _Trellis
-) -> tuple[float, int, int]:
-    """Return the best cost, the number of steps that some path reads, and the number of the path's arcs.
+    graph: DenseFst, leaving: _Leaving, sets: SetArrays, visits: Array, stretch: _Stretch, trellis: _Trellis
+) -> tuple[float, int, int, int]:
+    """Return the best cost, how many steps some path reads, the number of the path's arcs, and its first state.
 
     `visits` has the work of pulling through each row.
     """
-    size = trellis.ends[0] = 0
-    for t in range(len(rows) + 1):
+    rows, last_state, goes_on = stretch
+    size = trellis.ends[0] = trellis.ends[1] = 0
+    for t in range(int(goes_on), len(rows) + 1):
         before, after = trellis.scores[(t + 1) % 2], trellis.scores[t % 2]
         if t > 2 and 8 * (trellis.ends[t - 1] - trellis.ends[t - 2]) < len(after):
             for state in trellis.states[trellis.ends[t - 2] : trellis.ends[t - 1]]:
@@ -108,7 +169,8 @@ def _viterbi(
             after[graph.start] = 0.0
         else:
             first, last, work = sets.starts[rows[t - 1]], sets.starts[rows[t - 1] + 1], visits[rows[t - 1]]
-            if len(leaving[0]) and _pushing_pays(leaving[0], trellis, t, graph.start, work):
+            may_push = len(leaving[0]) > 0 and (t > 1 or not goes_on)  # a checkpoint lists no live states
+            if may_push and _pushing_pays(leaving[0], trellis, t, graph.start, work):
                 size = _push_step(graph, leaving, sets, rows[t - 1], trellis, t)
                 is_alive = size > trellis.ends[t]
             else:
@@ -120,14 +182,14 @@ def _viterbi(
                         is_alive |= _relax(trellis, size, after, graph.target[group], cost, arc)
                         size += 1
             if not is_alive or must_stop(trellis.control, work):
-                return np.inf, t - 1, 0
+                return np.inf, t - 1, 0, 0
         for group in graph.epsilons:
             cost, arc = best_arc(graph, after, group, 0.0)
             _relax(trellis, size, after, graph.target[group], cost, arc)
             size += 1
         trellis.ends[t + 1] = size
-    cost, num_arcs = _trace_back(graph, trellis, len(rows))
-    return cost, len(rows), num_arcs
+    cost, num_arcs, first_state = _trace_back(graph, trellis, len(rows), last_state)
+    return cost, len(rows), num_arcs, first_state
 
 
 @inline
@@ -223,10 +285,11 @@ def _relax(trellis: _Trellis, at: int, scores: Array, state: Index, cost: float,
 
 
 @inline
-def _trace_back(graph: DenseFst, trellis: _Trellis, length: int) -> tuple[float, int]:
-    """Write the best path into `trellis.path`. Return its cost and its number of arcs."""
-    best, state = np.inf, np.uint32(0)
-    for k in range(len(graph.final_states)):
+def _trace_back(graph: DenseFst, trellis: _Trellis, length: int, last_state: int) -> tuple[float, int, int]:
+    """Write the best path into `trellis.path`. Return its cost, its number of arcs and its first state."""
+    state = np.uint32(max(last_state, 0))
+    best = np.inf if last_state < 0 else trellis.scores[length % 2, state]
+    for k in range(len(graph.final_states) if last_state == _BEST_FINAL else 0):
         cost = trellis.scores[length % 2, graph.final_states[k]] + graph.final_weights[k]
         if cost < best:
             best, state = cost, graph.final_states[k]
@@ -239,4 +302,4 @@ def _trace_back(graph: DenseFst, trellis: _Trellis, length: int) -> tuple[float,
             if arc >= num_epsilons:
                 at, t = trellis.ends[t], t - 1
         at -= 1
-    return best, size
+    return best, size, signed(state)

@@ -1,0 +1,228 @@
+"""Sweeping a tile of chunks in float64, with a chunk in each lane. At each position t:
+
+    column[t][q] = plus over arcs p -> q of column[t - 1][p] x weight(arc) x weight[t][label(arc)]
+
+and then the same over epsilon arcs within position t. Kernels take a `tropical` that is True for costs, where
+plus is min, and None for probabilities. Those are rescaled at each step, and have a floor, as in `dense.sums`.
+
+An input begins with step -1, which reads nothing and keeps only the start state. So the epsilons of position 0
+need no code of their own.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fstcore.arrays import Array
+from fstcore.jit import Index, inline, kernel
+from fstcore_cpu.dense.graph import DenseFst
+from fstcore_cpu.dense.sums.passes import HUGE, TINY, floored, pull_group, push_group
+from fstcore_cpu.interrupts import must_stop
+from fstcore_cpu.steps import SetArrays
+from fstcore_cpu.vectors import Lanes, Vector, gather, lanes_less, load, minimum, spread, store, where_less
+
+# The rows of `ChunkTile.lane`. A lane's cost is COST - log(PRODUCT), which spares a logarithm at most steps.
+COST, PRODUCT, ALIVE, MOVED = range(4)
+LANE_ROWS = 4
+_ONE = np.uint64(1)
+
+
+class ChunkTile(NamedTuple):
+    """Some chunks, and one thread's memory for them. That holds either every position, or the last two."""
+
+    rows: Array  # of the whole input
+    sets: SetArrays
+    table: Array  # the same weights as rows x slots, unless it is empty
+    cursors: Array  # each lane's row in the flat table
+    first: Array  # each lane's first step. Going backward, that is its chunk's last.
+    lengths: Array
+    columns: Array  # positions x states x lanes. The caller fills position 0.
+    weights: Array  # positions x slots x lanes: of the step into each position, times its scale
+    ends: Array  # lanes x states: the column after each lane's last step
+    lane: (
+        Array  # LANE_ROWS x lanes. ALIVE counts the steps that some path read, and MOVED what the floor did.
+    )
+    floor: float
+    lanes: Lanes
+    control: Array
+
+
+@inline
+def fill(rows: Array, value: float, lanes: Lanes) -> None:
+    for row in range(len(rows)):
+        store(rows, row, spread(value, rows, lanes))
+
+
+@inline
+def _read_weights(tile: ChunkTile, offset: int, shortest: int, weights: Array, nothing: float) -> None:
+    """Give each slot its weight in each lane, at the step that is `offset` from the lane's first."""
+    sets, table = tile.sets, tile.table
+    if len(table) and 0 < abs(offset) < shortest - 1:  # every lane that is in use has a step that reads a row
+        for lane in range(len(tile.lanes)):
+            step = tile.first[lane] + offset if tile.lengths[lane] else 0
+            tile.cursors[lane] = tile.rows[np.uint64(step)] * table.shape[1]
+        for slot in range(len(weights)):
+            store(weights, slot, gather(table[0, slot:], tile.cursors, 0, tile.lanes))
+        return
+    fill(weights, nothing, tile.lanes)
+    for lane in range(len(tile.lanes)):
+        step = tile.first[lane] + offset
+        if abs(offset) < tile.lengths[lane] and step >= 0:
+            row = np.uint64(tile.rows[np.uint64(step)])
+            for entry in range(np.uint64(sets.starts[row]), np.uint64(sets.starts[row + _ONE])):
+                weights[sets.slot[entry], lane] = sets.weight[entry]
+
+
+@inline
+def _least_through(graph: DenseFst, group: Index, column: Array, lanes: Lanes) -> Vector:
+    """Return the least cost through a group, before its label's. This is Viterbi's inner loop."""
+    k, stop = graph.starts[group], graph.starts[np.uint64(group) + _ONE]
+    least = spread(np.inf, column, lanes)
+    while k + _ONE < stop:
+        least = minimum(least, load(column, graph.source[k], lanes) + graph.weight[k])
+        least = minimum(least, load(column, graph.source[k + _ONE], lanes) + graph.weight[k + _ONE])
+        k += _ONE + _ONE
+    if k < stop:
+        least = minimum(least, load(column, graph.source[k], lanes) + graph.weight[k])
+    return least
+
+
+@inline
+def _best_step(graph: DenseFst, before: Array, weights: Array, after: Array, lanes: Lanes) -> None:
+    for slot in range(len(weights)):
+        if lanes_less(load(weights, slot, lanes), np.inf):
+            for group in range(np.uint64(graph.first[slot]), np.uint64(graph.last[slot])):
+                arriving = _least_through(graph, group, before, lanes) + load(weights, slot, lanes)
+                store(after, graph.target[group], minimum(load(after, graph.target[group], lanes), arriving))
+    for group in graph.epsilons:
+        arriving = _least_through(graph, group, after, lanes)
+        store(after, graph.target[group], minimum(load(after, graph.target[group], lanes), arriving))
+
+
+@inline
+def _add_floored(tile: ChunkTile, column: Array, state: Index, exact: Vector) -> None:
+    arriving, lanes = exact, tile.lanes
+    if lanes_less(exact, TINY):
+        arriving = floored(exact, tile.floor)
+        store(tile.lane, MOVED, load(tile.lane, MOVED, lanes) + (arriving - exact))
+    store(column, state, load(column, state, lanes) + arriving)
+
+
+@inline
+def is_read(weights: Array, slot: int, lanes: Lanes) -> Any:
+    """Tell whether some lane gives a slot a probability."""
+    return lanes_less(load(weights, slot, lanes) * -1.0, 0.0)
+
+
+@inline
+def _sum_step(graph: DenseFst, tile: ChunkTile, columns: Any, weights: Array, scale: Vector) -> None:
+    (before, after), lanes = columns, tile.lanes
+    for slot in range(len(weights)):
+        if is_read(weights, slot, lanes):
+            store(weights, slot, load(weights, slot, lanes) * scale)
+            for group in range(np.uint64(graph.first[slot]), np.uint64(graph.last[slot])):
+                exact = pull_group(graph, group, before, lanes) * load(weights, slot, lanes)
+                _add_floored(tile, after, graph.target[group], exact)
+    for group in graph.epsilons:
+        _add_floored(tile, after, graph.target[group], minimum(pull_group(graph, group, after, lanes), HUGE))
+
+
+@inline
+def _rescale(tile: ChunkTile, column: Array) -> Vector:
+    """Add a column's sum to each lane's cost, and return the scale of the next step."""
+    lanes = tile.lanes
+    total = spread(0.0, column, lanes)
+    for state in range(len(column)):
+        total += load(column, state, lanes)
+    store(tile.lane, ALIVE, load(tile.lane, ALIVE, lanes) + where_less(0.0, total, 1.0, 0.0))
+    total = where_less(0.0, total, where_less(total, HUGE, total, np.nan), 1.0)
+    product = load(tile.lane, PRODUCT, lanes) * total
+    store(tile.lane, PRODUCT, product)
+    if lanes_less(product, TINY) or lanes_less(product * -1.0, -HUGE):
+        for lane in range(len(lanes)):
+            if not TINY <= tile.lane[PRODUCT, lane] <= HUGE:
+                tile.lane[COST, lane] -= math.log(tile.lane[PRODUCT, lane])
+                tile.lane[PRODUCT, lane] = 1.0
+    return spread(1.0, column, lanes) / total
+
+
+@inline
+def _keep_ends(tile: ChunkTile, t: int, column: Array) -> None:
+    for lane in range(len(tile.lanes)):
+        for state in range(len(column) if tile.lengths[lane] == t else 0):
+            tile.ends[lane, state] = column[state, lane]
+
+
+@inline
+def length_range(tile: ChunkTile) -> tuple[int, int]:
+    """Return the least and the most steps of the lanes that are in use."""
+    shortest, longest = len(tile.rows) + 1, 0
+    for length in tile.lengths:
+        shortest, longest = min(shortest, length) if length else shortest, max(longest, length)
+    return shortest, longest
+
+
+@kernel
+def sweep_forward(graph: DenseFst, tile: ChunkTile, tropical: bool | None) -> None:
+    """Fill `ends` and `lane`. For costs, `lane` is left as it is."""
+    (shortest, longest), lanes = length_range(tile), tile.lanes
+    nothing, scale = 0.0 if tropical is None else np.inf, spread(1.0, tile.columns, lanes)
+    for t in range(1, longest + 1):
+        if must_stop(tile.control, len(graph.source) + tile.columns.shape[1]):
+            return
+        old, new = (t - 1, t) if len(tile.columns) > 2 else ((t - 1) & 1, t & 1)
+        before, after, weights = tile.columns[old], tile.columns[new], tile.weights[new]
+        _read_weights(tile, t - 1, shortest, weights, nothing)
+        fill(after, nothing, lanes)
+        for lane in range(len(lanes) if t == 1 else 0):
+            if tile.first[lane] < 0:
+                after[graph.start, lane] = before[graph.start, lane]
+        if tropical is None:
+            _sum_step(graph, tile, (before, after), weights, scale)
+            scale = _rescale(tile, after)
+        else:
+            _best_step(graph, before, weights, after, lanes)
+        if t >= shortest:
+            _keep_ends(tile, t, after)
+
+
+@inline
+def _floor_state(tile: ChunkTile, column: Array, state: Index) -> None:
+    exact = minimum(load(column, state, tile.lanes), HUGE)
+    store(column, state, spread(0.0, column, tile.lanes))
+    _add_floored(tile, column, state, exact)
+
+
+@kernel
+def sweep_backward(graph: DenseFst, tile: ChunkTile) -> None:
+    """`sweep_forward` for probabilities, against the arcs. A column leaves out its own position's epsilons."""
+    (shortest, longest), lanes = length_range(tile), tile.lanes
+    scale = spread(1.0, tile.columns, lanes)
+    for t in range(1, longest + 1):
+        if must_stop(tile.control, len(graph.source) + tile.columns.shape[1]):
+            return
+        later, earlier, weights = tile.columns[(t - 1) & 1], tile.columns[t & 1], tile.weights[0]
+        for k in range(len(graph.epsilons) - 1, -1, -1):
+            state = graph.target[graph.epsilons[k]]
+            _floor_state(tile, later, state)
+            push_group(graph, graph.epsilons[k], load(later, state, lanes), later, later, None, lanes)
+        for state in range(len(later) if len(graph.epsilons) else 0):
+            _floor_state(tile, later, state)
+        _read_weights(tile, 1 - t, shortest, weights, 0.0)
+        fill(earlier, 0.0, lanes)
+        for slot in range(len(weights)):
+            if is_read(weights, slot, lanes):
+                for group in range(np.uint64(graph.first[slot]), np.uint64(graph.last[slot])):
+                    leaving = load(later, graph.target[group], lanes) * (load(weights, slot, lanes) * scale)
+                    push_group(graph, group, leaving, earlier, earlier, None, lanes)
+        if t >= shortest:
+            store(weights, 0, scale)
+            for lane in range(len(lanes)):
+                if tile.lengths[lane] == t and tile.first[lane] + 1 - t < 0:
+                    earlier[graph.start, lane] = later[graph.start, lane] * weights[0, lane]
+        for state in range(len(earlier)):
+            _floor_state(tile, earlier, state)
+        scale = _rescale(tile, earlier)
+        if t >= shortest:
+            _keep_ends(tile, t, earlier)

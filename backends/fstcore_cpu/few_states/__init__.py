@@ -1,0 +1,1 @@
+"""Viterbi for a hidden Markov model of a few states: its `matrix`, and the `search` over that."""
