@@ -12,6 +12,7 @@ from fstcore.decoding.decoder import Decoder
 from fstcore.decoding.results import Counts, Path, Word
 from fstcore.decoding.streams import Stream
 from fstcore.errors import BackendError, CycleError, FormatError, FstError
+from fstcore.forced_alignment.aligner import AlignedWord, align
 from fstcore.formats import read, write
 from fstcore.formats.lines import read_lines
 from fstcore.fst import Fst
@@ -24,9 +25,10 @@ from fstcore.training import Training, train
 __version__ = "0.1.0"
 
 __all__ = [
-    "BackendError", "ConfusionNetwork", "Counts", "CycleError", "Decoder", "Emissions", "FormatError", "Fst",
-    "FstError", "Path", "Plan", "Stream", "SymbolTable", "Training", "Word", "build", "compose", "ctc_graph",
-    "ctc_transcript", "hmm", "invert", "read", "read_lines", "train", "write",
+    "AlignedWord", "BackendError", "ConfusionNetwork", "Counts", "CycleError", "Decoder", "Emissions",
+    "FormatError", "Fst", "FstError", "Path", "Plan", "Stream", "SymbolTable", "Training", "Word", "align",
+    "build", "compose", "ctc_graph", "ctc_transcript", "hmm", "invert", "read", "read_lines", "train",
+    "write",
 ]  # fmt: skip
 
 compat.install()

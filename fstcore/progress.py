@@ -3,6 +3,23 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+
+_shows_inner = ContextVar("shows_inner", default=False)
+
+
+@contextmanager
+def inner_progress(show: bool) -> Iterator[None]:
+    """Have a long search within the block show its own bar, or not."""
+    token = _shows_inner.set(show)
+    try:
+        yield
+    finally:
+        _shows_inner.reset(token)
+
+
+def shows_inner_progress() -> bool:
+    return _shows_inner.get()
 
 
 @contextmanager

@@ -28,6 +28,7 @@ LAYERS = [
     "inputs",
     "decoding",
     "building",
+    "forced_alignment",
     "torch",
     "training",
     "drawing",

@@ -77,7 +77,7 @@ def ctc_graph(
         raise FstError(f'units={units!r} is neither "words" nor "tokens"')
     if units == "tokens" and lexicon is not None:
         raise FstError("a language model over tokens takes no lexicon")
-    columns, scores = _vocabulary(tokens, encoding)
+    columns, scores = vocabulary_of(tokens, encoding)
     splitter = Splitter(find_alphabet(columns, blank, scores))
     entries = None if lexicon is None else _entries(lexicon, columns, encoding)
     speller = _Speller(splitter, entries, units, float(word_penalty))
@@ -89,7 +89,7 @@ def ctc_graph(
     graph, words = _from_ngrams(model.factors, model.isymbols or NO_SYMBOLS, speller)
     if composed:
         return speller.with_rules(graph.compose(exact=False), words)
-    return FactoredFst.of(graph, _input_symbols(splitter.alphabet), words, TextRules(), speller.rules())
+    return FactoredFst.of(graph, input_symbols(splitter.alphabet), words, TextRules(), speller.rules())
 
 
 class _Speller:
@@ -133,7 +133,7 @@ class _Speller:
     def with_rules(self, graph: Fst, words: SymbolTable | None) -> Fst:
         """Give a composed graph its symbols and its rules."""
         speech = replace(self.rules(), word_starts=graph.speech.word_starts)
-        return replace(graph, isymbols=_input_symbols(self.splitter.alphabet), osymbols=words, speech=speech)
+        return replace(graph, isymbols=input_symbols(self.splitter.alphabet), osymbols=words, speech=speech)
 
 
 def _from_ngrams(model: LanguageModel, table: SymbolTable, speller: _Speller) -> tuple[CtcGraph, SymbolTable]:
@@ -182,14 +182,14 @@ def _from_machine(model: Fst, speller: _Speller) -> Fst:
     return speller.with_rules(spelled_out(model, model.labels[slots], splits, alphabet), table)
 
 
-def _input_symbols(alphabet: Alphabet) -> SymbolTable:
+def input_symbols(alphabet: Alphabet) -> SymbolTable:
     labels = {token: column + 1 for token, column in alphabet.columns.items()}
     if alphabet.blank + 1 not in labels.values():
         labels["<unlisted blank>" if "<blank>" in labels else "<blank>"] = alphabet.blank + 1
     return SymbolTable({"<epsilon>" if EPSILON in labels else EPSILON: 0} | labels)
 
 
-def _vocabulary(tokens: FilePath | Mapping[str, int] | Sequence[str], encoding: str | None) -> Vocabulary:
+def vocabulary_of(tokens: FilePath | Mapping[str, int] | Sequence[str], encoding: str | None) -> Vocabulary:
     if isinstance(tokens, str | os.PathLike):
         return read_vocabulary(tokens, encoding)
     columns = tokens if isinstance(tokens, Mapping) else listed_vocabulary(tokens).columns

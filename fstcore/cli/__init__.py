@@ -18,7 +18,18 @@ from fstcore.backend.registry import plug_ins
 from fstcore.errors import FstError, printable
 
 _DISTRIBUTED = ("decode", "score", "train")
-_COMMANDS = (*_DISTRIBUTED, "graph", "build", "compose", "convert", "info", "draw", "backends", "demo")
+_COMMANDS = (
+    *_DISTRIBUTED,
+    "align",
+    "graph",
+    "build",
+    "compose",
+    "convert",
+    "info",
+    "draw",
+    "backends",
+    "demo",
+)
 
 # `run` acts on it, before anything is logged.
 _ALONE = click.Option(

@@ -21,7 +21,7 @@ from fstcore.formats.files import atomic_write
 from fstcore.inputs.encoding import Input
 from fstcore.progress import progress_bar
 
-__all__ = ["Answer", "answer_all", "output_option", "strict_option"]
+__all__ = ["Answer", "answer_all", "output_option", "printer", "strict_option"]
 
 log = logging.getLogger("fstcore")
 
@@ -54,7 +54,7 @@ def answer_all(
         shared_out = decoder is not whole and team.size > 1
         report = FailureReport(decoder, "forward" if algorithm == "forward" else "viterbi")
         measured, warned = [], set[str]()
-        write = files.enter_context(_printer(options["output"])) if leads else None
+        write = files.enter_context(printer(options["output"])) if leads else None
         add_lattice = files.enter_context(lattice_writer(archive)) if leads and archive else None
 
         def answered(inputs: Inputs) -> _Answered:
@@ -107,7 +107,7 @@ def _lattices(decoder: Decoder, inputs: Inputs, path: str, beam: float | None) -
 
 
 @contextmanager
-def _printer(path: str | None) -> Iterator[Callable[[str], object]]:
+def printer(path: str | None) -> Iterator[Callable[[str], object]]:
     def to_standard_output(text: str) -> None:
         sys.stdout.write(text)
         sys.stdout.flush()

@@ -4,24 +4,15 @@ from typing import Any
 import click
 
 from fstcore.building.ctc import UNITS, ctc_graph
-from fstcore.cli.options import choice_option, encoding_option, output_options
+from fstcore.cli.options import choice_option, encoding_option, output_options, vocabulary_options
 from fstcore.factored import FactoredFst, plain
 from fstcore.formats import check_writable, write
 
 
 @click.command("graph")
 @click.argument("lm")
-@click.option(
-    "--ctc",
-    "tokens",
-    metavar="TOKENS",
-    required=True,
-    help="The model's vocab.json, tokenizer.json, .vocab or tokens.txt.",
-)
+@vocabulary_options
 @click.option("--lexicon", metavar="FILE", help="A word and its tokens on each line.")
-@click.option(
-    "--blank", metavar="TOKEN", help="The blank, if it is not <blk>, <blank> or <pad>; -1 is the last column."
-)
 @click.option(
     "--word-penalty", type=float, default=0.0, metavar="C", help="Add this to the cost of each word."
 )

@@ -74,6 +74,20 @@ backend_options = _all_of(
     click.option("--local", metavar="NAME", help="The backend of each MPI rank."),
     click.option("--fast-math", is_flag=True, default=None, help="Faster, rougher sums on a GPU."),
 )
+vocabulary_options = _all_of(
+    click.option(
+        "--ctc",
+        "tokens",
+        metavar="TOKENS",
+        required=True,
+        help="The model's vocab.json, tokenizer.json, .vocab or tokens.txt.",
+    ),
+    click.option(
+        "--blank",
+        metavar="TOKEN",
+        help="The blank, if it is not <blk>, <blank> or <pad>; -1 is the last column.",
+    ),
+)
 then_option = click.option("--then", metavar="MODEL", multiple=True, help="Apply this machine to the output.")
 input_options = _all_of(
     click.argument("model"),

@@ -152,7 +152,7 @@ class EmissionsChecker:
                 self._warn(
                     "blank",
                     f"most frames favour the last column, {item.shape[1] - 1}, which is no token; it is "
-                    f"likely the blank, so build the graph with --blank {item.shape[1] - 1}",
+                    f"likely the blank, so give --blank {item.shape[1] - 1} with the tokens",
                 )
         may_be_probabilities = item.factor < 0 and 0 <= costs.item(0) / item.factor <= 1
         if may_be_probabilities and _are_probabilities(costs[:8] / item.factor):

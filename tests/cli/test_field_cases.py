@@ -21,6 +21,7 @@ GROUPS = {
     "sweep": "sweep",
     "plan": "plan",
     "speech at scale": "speech",
+    "one long input": "long",
 }
 
 

@@ -11,8 +11,8 @@ from fstcore.fst import Fst
 DIAGONALS = 4
 #: A sweep takes this many neighbouring states at a time, so arrays of states have as many more at their end.
 LANES = 8
-# At most one arc for so many states may lie outside the band. Each takes as long as several states do.
-_STATES_A_FAR_ARC = 4
+# An arc outside the band takes as long as several states do, so there may be only so many for each state.
+_FAR_ARCS_A_STATE = 2
 
 
 class Band(NamedTuple):
@@ -33,7 +33,11 @@ class Band(NamedTuple):
 def find_band(fst: Fst) -> Band | None:
     """Return the machine's band, or None if it has epsilons, an arc that leads back, or many far arcs."""
     states = fst.num_states
-    if fst.num_epsilons or fst.num_arcs > (DIAGONALS + 1) * states or (fst.target < fst.source).any():
+    if (
+        fst.num_epsilons
+        or fst.num_arcs > (DIAGONALS + _FAR_ARCS_A_STATE) * states
+        or (fst.target < fst.source).any()
+    ):
         return None
     length, arc_slot, slot = fst.target - fst.source, owners(fst.offsets), np.zeros(states + LANES, np.int64)
     near = np.flatnonzero(length < DIAGONALS)
@@ -44,7 +48,7 @@ def find_band(fst: Fst) -> Band | None:
     is_far = np.ones(fst.num_arcs, bool)
     is_far[near] = False
     far = np.flatnonzero(is_far)
-    if len(far) * _STATES_A_FAR_ARC > states:
+    if len(far) > _FAR_ARCS_A_STATE * states:
         return None
 
     costs = np.full((DIAGONALS, states + LANES), np.inf, np.float32)

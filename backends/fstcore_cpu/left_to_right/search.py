@@ -12,7 +12,7 @@ import numpy as np
 from fstcore.arrays import Array
 from fstcore.backend import Batch, BestPaths, Request
 from fstcore.fst import Fst
-from fstcore.progress import progress_bar
+from fstcore.progress import progress_bar, shows_inner_progress
 from fstcore_cpu.checkpoints import Checkpoint, stretches_backward
 from fstcore_cpu.left_to_right.band import DIAGONALS, LANES, Band
 from fstcore_cpu.left_to_right.sweep import MARGIN, Limits, Window, count_steps_needed, sweep, trace_back
@@ -21,7 +21,10 @@ from fstcore_cpu.plan import CpuPlan
 from fstcore_cpu.workers import Worker, Workers
 
 # The beams of the passes, in nats.
-_BEAMS = (100.0, 1500.0, np.inf)
+_BEAMS = (500.0, 4000.0, np.inf)
+# A pass takes a time that follows its beam, or else the bound. So the exact pass comes next once the bound is
+# within this many of the next beam.
+_BEAMS_IN_BOUND = 8
 # Up to this many frames x states, one exact pass is done sooner than several.
 _FEW_CELLS = 1 << 22
 _STRETCH_FRAMES = 512
@@ -71,9 +74,12 @@ class _Search:
         steps, bound = len(self._rows), np.inf
         path = np.zeros(steps, np.int64)
         for beam in _BEAMS if steps * self._fst.num_states > _FEW_CELLS else _BEAMS[-1:]:
+            beam = np.inf if bound - steps * self._least_step < _BEAMS_IN_BOUND * beam else beam
             self._limits, self._used_beam = self._to_the_end(bound, beam), False
             stretches = stretches_backward(self._start, steps, self._advance, self._machine.memory_budget)
-            with progress_bar(f"searching, beam {beam:g}", steps, " frames") as self._on_frames:
+            with progress_bar(
+                f"searching, beam {beam:g}", steps, " frames", shows_inner_progress()
+            ) as self._on_frames:
                 begin, end = next(stretches)
             totals = end.column + self._fst.final_cost_of[end.notes : end.notes + len(end.column)]
             bound = min(bound, float(totals.min(initial=np.inf)))
