@@ -123,7 +123,7 @@ def make_plan(
         elif search == LEFT_TO_RIGHT:
             settings = {
                 "lanes": LANES,
-                "threads": threads_for(shape.work, min(options.threads, shape.inputs)),
+                "threads": threads_for(shape.work, min(options.threads, max(shape.inputs, 2))),
             }
         elif search == FEW_STATES:
             assert machine.matrix is not None

@@ -1,6 +1,7 @@
 """What is timed against what."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 from fstcore.backend.registry import backend_names
@@ -77,6 +78,10 @@ GRAPH = Side("fstcore graph", "speech.Graph")
 NATIVE_GRAPH = Side("fstcore decode, native file", "speech.Decode", {"native": True})
 SCORE_LINE = Side("fstcore score, native file", "large_model.ScoreLine")
 TORCH = Side("ctc_loss", "losses.CtcLoss", peer=True, tolerance=2e-3)  # it adds up in float32
+# An HMM's answer has a digest of its states, so it is checked closely.
+HMM_PEER = Side("hmmlearn", "hmms.HmmLearn", peer=True, tolerance=1e-9)
+LIBROSA = Side("librosa", "hmms.Librosa", peer=True, tolerance=1e-9)
+PLAIN_LOOP = Side("plain loop, scaled from a tenth of each", "alignment.PlainLoop", peer=True, tolerance=5e-3)
 SERIAL, CPU, FACTORS = backend("serial"), backend("cpu"), backend("cpu", factored=True)
 ONE_THREAD = backend("cpu", "cpu, 1 thread", threads=1)
 FACTORS_ON_ONE_THREAD = backend("cpu", "cpu, 1 thread", factored=True, threads=1)
@@ -87,6 +92,7 @@ ORACLES: tuple[Side, ...] = (SERIAL, FACTORS_IN_PYTHON, OPENFST, SCIPY_BATCH, HM
 ORACLES += IMPORT_NUMBA, PYNINI_SCRIPT, REWRITE, HFST, HFST_PROCESS, KENLM
 ORACLES += KALDI, KALDI_GRAPH, KALDI_SCRIPT, TORCH
 ORACLES += FLASHLIGHT, FLASHLIGHT_SCRIPT, KENLM_LOADING, KENLM_LINE, NO_BOOSTS
+ORACLES += HMM_PEER, LIBROSA, PLAIN_LOOP
 
 VITERBI, FORWARD = Task("Viterbi", "viterbi", 100), Task("forward", "forward", 100)
 BACKWARD, COUNTS = Task("backward", "backward", 100), Task("forward-backward", "expected_counts", 100)
@@ -149,6 +155,33 @@ def _large_recognition_plan() -> Plan:
     }
 
 
+def _hmm_plan(states: int, most_steps: int) -> Plan:
+    def on_threads(count: int) -> Side:
+        return Side(f"cpu, {count} thread{'s' * (count > 1)}", "hmms.Ours", {"threads": count})
+
+    if states > 1000:
+        task = Task(
+            f"Viterbi, {most_steps:,} frames", "viterbi", arguments={"steps": most_steps, "frames": True}
+        )
+        return {task: [LIBROSA, on_threads(1), on_threads(2)]}
+    plan = {}
+    for name, steps in product(("Viterbi", "forward"), (most_steps // 10, most_steps)):
+        sides = [HMM_PEER, on_threads(1)]
+        if states == 100 and steps == most_steps:
+            sides += [
+                on_threads(2),
+                *(replace(mpi("time", ranks), contender="hmms.Ours") for ranks in (1, 2)),
+            ]
+        plan[Task(f"{name}, {steps:,} steps", name.lower(), arguments={"steps": steps})] = sides
+    return plan
+
+
+def _alignment_plan() -> Plan:
+    names = {1: "fstcore align, 1 thread", 2: "fstcore align, 2 threads"}
+    sides = [PLAIN_LOOP, *(Side(name, "alignment.Align", {"threads": n}) for n, name in names.items())]
+    return {Task("whole process, an hour", "align", arguments={"frames": 180_000}): sides}
+
+
 def _every_backend(factored: bool = False) -> list[Side]:
     return [backend(name, factored=factored) for name in backend_names() if name != "mpi"]
 
@@ -156,6 +189,10 @@ def _every_backend(factored: bool = False) -> list[Side]:
 def plan_for(name: str, quick: bool) -> Plan:
     if name in GRAMMARS:
         return _grammar_plan(name)
+    if name in workloads.HMMS:
+        return _hmm_plan(*workloads.HMMS[name])
+    if name == workloads.ALIGNMENT:
+        return _alignment_plan()
     if name == workloads.CASCADE:
         return {LINES: [OPENFST, ONE_THREAD]}
     if name == workloads.RECOGNITION:

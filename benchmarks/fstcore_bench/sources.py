@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fstcore import Decoder, Fst, FstError, build, ctc_graph, ctc_transcript, read, read_lines
+from fstcore import Decoder, Fst, FstError, build, ctc_graph, ctc_transcript, hmm, read, read_lines
 from fstcore.formats.vocabulary import read_tokens
 from fstcore.rules import TextRules
 from fstcore_bench.synthetic import parallel_text
@@ -25,6 +25,7 @@ _LONGEST_SENTENCE = 80
 _GRAMMAR_LINES = 500
 _TAGS = 17
 _LOSS_BATCH = 32
+_HMM_SYMBOLS = 32
 
 
 class Missing(FstError):
@@ -85,8 +86,25 @@ def tagging(folder: Path) -> tuple[Fst, list[list[int]], bool]:
     (source, tag), (emitter, word) = (np.indices(each.shape).reshape(2, -1) for each in (moves, emits))
     table = Fst.from_arcs(0 * word, 0 * word, word + 1, emitter + 1, emits.ravel(), 0, {0: 0.0})
     finals = dict.fromkeys(range(_TAGS + 1), 0.0)
-    hmm = Fst.from_arcs(source, tag + 1, tag + 1, tag + 1, moves.ravel(), 0, finals)
-    return replace(hmm, channel=table), inputs, False
+    tagger = Fst.from_arcs(source, tag + 1, tag + 1, tag + 1, moves.ravel(), 0, finals)
+    return replace(tagger, channel=table), inputs, False
+
+
+def sticky_hmm(states: int, steps: int) -> tuple[Fst, dict[str, Any], bool]:
+    """A dense random HMM that keeps its state with probability 0.9, and symbols that are drawn from it."""
+    rng = np.random.default_rng(states)
+    moves = rng.uniform(0.05, 1, (states, states)) * (1 - np.eye(states))
+    moves = 0.1 * moves / moves.sum(axis=1, keepdims=True) + 0.9 * np.eye(states)
+    emits = rng.dirichlet(np.ones(_HMM_SYMBOLS), states)
+    stays, visited = rng.geometric(0.1, steps // 9 + 1000), [0]
+    leaving = (moves * (1 - np.eye(states))).cumsum(axis=1)
+    for draw in rng.uniform(0, 0.1 - 1e-9, len(stays) - 1).tolist():
+        visited.append(int(leaving[visited[-1]].searchsorted(draw, "right")))
+    path = np.repeat(visited, stays)[:steps]
+    # With state i's shares moved to i:i + 1, one search draws every symbol.
+    shares = (emits.cumsum(axis=1) + np.arange(states)[:, None]).ravel()
+    symbols = shares.searchsorted(path + rng.uniform(1e-9, 1 - 1e-9, steps)) % _HMM_SYMBOLS
+    return hmm(np.full(states, 1 / states), moves, emits), {"symbols": symbols.astype(np.uint8)}, False
 
 
 def cascade(folder: Path) -> tuple[Fst, list[str], bool, Fst]:
@@ -138,6 +156,11 @@ def transcripts(folder: Path) -> tuple[Fst, dict[str, Any]]:
     """Return emissions and transcripts. Each side makes its own graphs, so the model is only the first."""
     utterances = list(np.load(folder / "emissions.npz").items())[:_LOSS_BATCH]
     return ctc_transcript(reference_tokens()[0]), dict(utterances)
+
+
+def alignment(folder: Path) -> tuple[Fst, dict[str, Any]]:
+    """Return the utterances that an hour is put together from. The model is only the first's transcript."""
+    return ctc_transcript(reference_tokens()[0]), dict(np.load(folder / "emissions.npz"))
 
 
 def references() -> list[list[str]]:

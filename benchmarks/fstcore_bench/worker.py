@@ -35,21 +35,24 @@ class _Worker:
         """Warm up on one input, and then run the whole task once for its answer."""
         contender, chosen = self.contender, Task(**task)
         inputs = contender.inputs(chosen)
-        warming, _ = self._timed(contender.work(chosen, inputs[:1]))
+        warming, _ = self._timed(contender.work(chosen, contender.warming(inputs)))
         self.work = contender.work(chosen, inputs)
         self.task = chosen
         contender.prepare(chosen)
         first, result = self._timed(self.work)
         peak = _peak_bytes()
         facts = self.team.map(lambda _: {"peak_bytes": peak} | contender.facts(), [1] * self.team.size)
-        reply = {"warm_seconds": warming, "first_seconds": first - contender.overhead()}
+        reply = {"warm_seconds": warming, "first_seconds": self._net(first)}
         sizes = {"inputs": len(inputs), "steps": contender.steps(inputs)}
         largest = {name: max(each[name] for each in facts) for name in facts[0]}
         return reply | sizes | largest | {"answer": contender.answer(chosen, result)}
 
     def repeat(self) -> dict[str, Any]:
         self.contender.prepare(self.task)
-        return {"seconds": self._timed(self.work)[0] - self.contender.overhead()}
+        return {"seconds": self._net(self._timed(self.work)[0])}
+
+    def _net(self, seconds: float) -> float:
+        return (seconds - self.contender.overhead()) * self.contender.time_scale
 
     def _timed(self, work: Callable[[], Any]) -> tuple[float, Any]:
         """Start together on all ranks, and take the slowest."""

@@ -26,7 +26,15 @@ from fstcore_bench.sources import data_file, data_folder
 SPEECH, TAGGING = "wsj-den-numeric", "tagging"
 CASCADE, MORPHOLOGY, NGRAM, DIGITS = "tutorial-cascade", "cree", "trigram", "digits"
 RECOGNITION, LARGE_RECOGNITION, CTC_LOSS = "recognition", "recognition-4gram", "ctc-loss"
-JOBS = (DIGITS, CASCADE, MORPHOLOGY, NGRAM, RECOGNITION, LARGE_RECOGNITION, CTC_LOSS)
+ALIGNMENT = "alignment"
+#: For each dense HMM: its states, and the steps of its one input.
+HMMS = {
+    "hmm-2": (2, 10_000_000),
+    "hmm-16": (16, 5_000_000),
+    "hmm-100": (100, 500_000),
+    "hmm-1440": (1440, 10_000),
+}
+JOBS = (DIGITS, CASCADE, MORPHOLOGY, NGRAM, RECOGNITION, LARGE_RECOGNITION, CTC_LOSS, *HMMS, ALIGNMENT)
 
 # Raise this when a workload changes. It names the cache, and keeps asv from comparing unlike results.
 VERSION = "1"
@@ -161,6 +169,8 @@ def _maker(name: str) -> tuple[list[Path], Callable[[Path], tuple[Any, ...]]]:
         return files, lambda _: sources.translation(files, *MODELS[size])
     if name == DIGITS:
         return [], lambda _: sources.digits()
+    if name in HMMS:
+        return [], lambda _: sources.sticky_hmm(*HMMS[name])
     if name == LARGE_RECOGNITION:
         names = "europarl/train.en.gz", "speech/make_arpa.py", "speech/vocab.json", "speech/emissions.npz"
         files = list(map(data_file, names))
@@ -173,6 +183,7 @@ def _maker(name: str) -> tuple[list[Path], Callable[[Path], tuple[Any, ...]]]:
         MORPHOLOGY: ("morphology", sources.morphology),
         NGRAM: ("speech", sources.ngram),
         RECOGNITION: ("speech", sources.recognition),
+        ALIGNMENT: ("speech", sources.alignment),
         CTC_LOSS: ("speech", sources.transcripts),
     }
     if name not in makers:

@@ -40,7 +40,7 @@ class _Timed:
         try:
             contender = open_side(_workload(name), side)
             inputs = contender.inputs(task)
-            contender.work(task, inputs[:1] if side.peer else inputs)()
+            contender.work(task, contender.warming(inputs) if side.peer else inputs)()
             self.work = contender.work(task, inputs)
             contender.prepare(task)
         except Missing as error:
@@ -125,13 +125,14 @@ class Tools(_Timed):
 
 
 class Jobs(_Timed):
-    """Lists, cascades, morphology, language models, speech and losses, each side as `compare` runs it."""
+    """Lists, cascades, morphology, language models, speech, losses and long inputs, each side as `compare` runs it."""
 
     choices = {
         f"{name}, {task.name}: {side.name}": (name, side, task)
         for name in (*workloads.GRAMMARS, *workloads.JOBS, "europarl-150k")
         for task, sides in plans.plan_for(name, quick=False).items()
         for side in sides
+        if not side.ranks and side != plans.PLAIN_LOOP  # `LongInputs` has those
         if task in (plans.FIRST_CALL, plans.HUNDRED_BEST)
         or name in workloads.JOBS
         or (name in workloads.GRAMMARS and task != plans.LINES)
@@ -192,20 +193,15 @@ class NativeFile:
         self.workload.model(form == "factored")
 
 
-class Processes:
+class _InProcesses:
     """What needs a process of its own: MPI ranks, and memory that leaves out asv's and the set-up's."""
 
     version, timeout = workloads.VERSION, 1800
-    on_ranks = [plans.mpi(split, ranks) for split in ("arcs", "inputs") for ranks in (1, 2, 4)]
-    choices = {
-        side.name: side for side in (plans.CPU, plans.FACTORS, plans.CARMEL, plans.PAPER_MPI, *on_ranks)
-    }
-    param_names, params = ["workload", "side"], [SIZES, list(choices)]
     remote: Remote | None = None
 
-    def setup(self, name: str, side: str) -> None:
-        self.remote = Remote(_workload(name), self.choices[side], self.timeout)
-        self.first = self.remote.ask("begin", task=asdict(plans.VITERBI))
+    def begin(self, name: str, side: Side, task: Task) -> None:
+        self.remote = Remote(_workload(name), side, self.timeout)
+        self.first = self.remote.ask("begin", task=asdict(task))
         if "status" in self.first:
             error = NotImplementedError if self.first["status"] == "skipped" else RuntimeError
             raise error(self.first["detail"])
@@ -214,11 +210,48 @@ class Processes:
         if self.remote is not None:
             self.remote.close()
 
-    def track_viterbi(self, *_: Any) -> float:
+    def median_seconds(self) -> float:
         assert self.remote is not None
         return sorted(self.remote.ask("repeat")["seconds"] for _ in range(3))[1]
 
     def track_peak_memory(self, *_: Any) -> int:
         return self.first["peak_bytes"]
 
-    track_viterbi.unit, track_peak_memory.unit = "seconds", "bytes"  # type: ignore[attr-defined]
+    track_peak_memory.unit = "bytes"  # type: ignore[attr-defined]
+
+
+class Processes(_InProcesses):
+    on_ranks = [plans.mpi(split, ranks) for split in ("arcs", "inputs") for ranks in (1, 2, 4)]
+    choices = {
+        side.name: side for side in (plans.CPU, plans.FACTORS, plans.CARMEL, plans.PAPER_MPI, *on_ranks)
+    }
+    param_names, params = ["workload", "side"], [SIZES, list(choices)]
+
+    def setup(self, name: str, side: str) -> None:
+        self.begin(name, self.choices[side], plans.VITERBI)
+
+    def track_viterbi(self, *_: Any) -> float:
+        return self.median_seconds()
+
+    track_viterbi.unit = "seconds"  # type: ignore[attr-defined]
+
+
+class LongInputs(_InProcesses):
+    """One long input on MPI ranks, and the alignment of an hour."""
+
+    choices = {
+        f"{name}, {task.name}: {side.name}": (name, side, task)
+        for name in (*workloads.HMMS, workloads.ALIGNMENT)
+        for task, sides in plans.plan_for(name, quick=False).items()
+        for side in sides
+        if side.ranks or name == workloads.ALIGNMENT
+    }
+    param_names, params = ["work"], [list(choices)]
+
+    def setup(self, choice: str) -> None:
+        self.begin(*self.choices[choice])
+
+    def track_time(self, _: str) -> float:
+        return self.median_seconds()
+
+    track_time.unit = "seconds"  # type: ignore[attr-defined]

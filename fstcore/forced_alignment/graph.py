@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fstcore.arrays import Array, starts_of
-from fstcore.forced_alignment.columns import ANY_SPEECH, PAUSE
+from fstcore.forced_alignment.columns import ANY_SPEECH, ONSET, PAUSE
 from fstcore.forced_alignment.spelling import UNSPELLED, Part
 from fstcore.fst import Fst
 from fstcore.rules import SpeechRules
@@ -73,10 +73,13 @@ class _Row:
         for count, part in enumerate(parts):
             if count:
                 self.add(PAUSE)
-            for k, token in enumerate(part):
-                if k and part != UNSPELLED:
-                    self.add(blank)
-                self.add(token, number, is_optional=token == ANY_SPEECH)
+            if part == UNSPELLED:
+                self.add(ONSET, number, is_optional=False)
+                self.add(ANY_SPEECH, number)
+            else:  # a blank stands between each two tokens
+                self.classes += [each for token in part for each in (blank, token)][1:]
+                self.word_of += ([NO_WORD, number] * len(part))[1:]
+                self.is_optional += ([True, False] * len(part))[1:]
 
 
 def text_graph(lines: Sequence[list[str]], spelled: Sequence[list[Part]], alphabet: Alphabet) -> TextGraph:

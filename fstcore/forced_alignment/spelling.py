@@ -72,7 +72,9 @@ class Speller:
     def _splits(self, text: str) -> list[Part]:
         """Return the ways to spell a text in any case, the likeliest first."""
         splitter, own, others = self._splitter, [], []
-        for case in dict.fromkeys([text, text.lower(), text.capitalize()]):
+        for case in (
+            dict.fromkeys([text, text.lower(), text.capitalize()]) if splitter.has_both_cases else [text]
+        ):
             for number, form in enumerate(splitter.forms(case)[0]):
                 splits = splitter.splits(form, _SPLITS)
                 own += [] if number else [splits[0] if len(splits) == 1 else splitter.own_split(form)]

@@ -58,7 +58,7 @@ class Splitter:
                 self._columns.setdefault(self._text_of(token), column)
         self._longest = max(map(len, self._columns), default=1)
         self._characters = set("".join(self._columns))
-        self._has_both_cases = all(any(map(test, self._characters)) for test in (str.isupper, str.islower))
+        self.has_both_cases = all(any(map(test, self._characters)) for test in (str.isupper, str.islower))
         self._single = {text for text in self._columns if len(text) == 1}
 
     def _text_of(self, token: str) -> str:
@@ -85,7 +85,7 @@ class Splitter:
 
         Those spell anything. So if the other tokens have only one case, the word is first tried in that.
         """
-        yield word, bool(self._bytes) and self._has_both_cases
+        yield word, bool(self._bytes) and self.has_both_cases
         cases = word, word.upper(), word.lower()
         yield from ((case, False) for case in cases[1:])
         yield from ((unicodedata.normalize("NFD", case), False) for case in cases if not word.isascii())

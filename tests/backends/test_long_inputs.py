@@ -143,17 +143,18 @@ def left_to_right(rng, states, whole):
     ]
     target = np.minimum(source + np.concatenate(length), states - 1)
     labels = np.append(label[target[: -states // 16]], rng.integers(1, 7, -(-states // 16)))
+    labels = labels if rng.random() < 0.3 else label[target]
     costs = rng.integers(2, size=len(source)) if whole else rng.uniform(-0.3, 1, len(source))
     return Fst.from_arcs(source, target, labels, target + 1, costs, 0, {states - 1: 0.5, states - 2: -1})
 
 
 @pytest.mark.parametrize("budget", [1, 1 << 28])
 def test_left_to_right_machines_agree_with_serial(budget, monkeypatch):
-    monkeypatch.setattr("fstcore_cpu.left_to_right.search._BEAMS", (0.5, 4.0, np.inf))
+    monkeypatch.setattr("fstcore_cpu.left_to_right.search._BEAMS", (0.5, 4.0))
     monkeypatch.setattr("fstcore_cpu.left_to_right.search._FEW_CELLS", 0)
-    monkeypatch.setattr("fstcore_cpu.left_to_right.search._STRETCH_FRAMES", 3)
+    monkeypatch.setattr("fstcore_cpu.left_to_right.passes._STRETCH_FRAMES", 3)
     outcomes = set()
-    for seed in range(24):
+    for seed in range(60):
         rng = np.random.default_rng(seed)
         tokens = rng.integers(1, 6, 40)
         fst = left_to_right(rng, 96, whole=seed % 2) if seed % 3 else ctc_transcript(tokens)

@@ -6,5 +6,6 @@ state whose score is above what those two leave is on no best path.
 
     band      the machine as diagonals, and the test of whether it suits
     sweep     the kernels
-    search    the passes that find an upper bound, the exact pass, and the way back
+    passes    one pass over an input, under some limits
+    search    which passes are made, and why the result is exact
 """

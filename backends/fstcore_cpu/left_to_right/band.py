@@ -14,16 +14,17 @@ LANES = 8
 # An arc outside the band takes as long as several states do, so there may be only so many for each state.
 _FAR_ARCS_A_STATE = 2
 
+_FAR_ARC = np.dtype([("source", "u4"), ("target", "u4"), ("slot", "u4"), ("cost", "f4")], align=True)
+
 
 class Band(NamedTuple):
     """Into each state, the band has one arc of each length, all of one label. The other arcs are *far*."""
 
     costs: Array  # DIAGONALS x states: of the arc from q - d to q, or inf
     slot: Array  # of each state's arcs in the band
-    far: Array  # the other arcs' numbers, by source
+    far: Array  # the other arcs, by source
     far_starts: Array  # those from state p on are far[far_starts[p]:]
-    source: Array  # these four are of every arc
-    target: Array
+    source: Array  # these three are of every arc
     cost: Array
     arc_slot: Array
     entering: Array  # the arcs by target, in order of number
@@ -53,8 +54,39 @@ def find_band(fst: Fst) -> Band | None:
 
     costs = np.full((DIAGONALS, states + LANES), np.inf, np.float32)
     costs[length[near], fst.target[near]] = fst.cost[near]
-    by_source = far[stable_order(fst.source[far])], starts_of(np.bincount(fst.source[far], minlength=states))
-    by_target = stable_order(fst.target), starts_of(np.bincount(fst.target, minlength=states))
-    numbers = slot, *by_source, fst.source, fst.target, arc_slot, *by_target
-    slot, far, far_starts, source, target, *rest = (frozen(each, np.uint32) for each in numbers)
-    return Band(frozen(costs), slot, far, far_starts, source, target, fst.cost, *rest)
+    far = far[stable_order(fst.source[far])]
+    far_arcs = np.empty(len(far), _FAR_ARC)
+    for name, values in zip(_FAR_ARC.names or (), (fst.source, fst.target, arc_slot, fst.cost), strict=True):
+        far_arcs[name] = values[far]
+    return Band(
+        frozen(costs),
+        frozen(slot, np.uint32),
+        frozen(far_arcs),
+        frozen(starts_of(np.bincount(fst.source[far], minlength=states))),
+        frozen(fst.source, np.uint32),
+        fst.cost,
+        frozen(arc_slot, np.uint32),
+        frozen(stable_order(fst.target), np.uint32),
+        frozen(starts_of(np.bincount(fst.target, minlength=states)), np.uint32),
+    )
+
+
+def find_mirrored_band(fst: Fst) -> Band | None:
+    """Return the band of the machine that reads the frames from last to first, if each state has one label.
+
+    It starts in a new state 0, and state q becomes num_states - q. Its final costs are the machine's above
+    their least. An arc reads the label of the state that it enters, so it is one step behind its original.
+    """
+    label, ilabel = np.zeros(fst.num_states, np.int32), fst.ilabel
+    label[fst.target] = ilabel
+    if (label[fst.target] != ilabel).any() or not len(fst.final_states):
+        return None
+    source = np.append(fst.num_states - fst.target, np.zeros_like(fst.final_states))
+    entered = np.append(fst.source, fst.final_states)
+    above_least = fst.final_costs.astype(np.float64) - float(fst.final_costs.min())
+    cost = np.append(fst.cost, np.where(above_least > 0, np.nextafter(above_least.astype(np.float32), 0), 0))
+    kept = label[entered] > 0
+    labels = label[entered[kept]]
+    mirrored = Fst.from_arcs(source[kept], fst.num_states - entered[kept], labels, labels, cost[kept])
+    is_alike = np.array_equal(mirrored.labels, fst.labels) and mirrored.num_states <= fst.num_states + 1
+    return find_band(mirrored) if is_alike else None

@@ -1,149 +1,164 @@
 """The passes of the left-to-right search.
 
-A pass under a beam finds some path, and so an upper bound. Each later pass has a wider beam and that bound. The
-first pass in which the beam takes off nothing that the bound would keep is exact. It leaves checkpoints, and on
-the way back each stretch is swept again, narrowly, for the one state and score that it must end in.
+1. A pass under a beam finds some path, and so an upper bound on the best cost. If that is far above the beam,
+   a wider beam tries for a better one.
+2. A mirrored pass, from the last frame back, finds the least that any path pays after each position, up to half
+   the bound. A pass takes a time that follows its limit and its length, so this and the next together take
+   half as long as the next would alone.
+3. The exact pass keeps the states whose score is within the upper bound less that lower bound. Its first part
+   runs beside the mirrored pass, on a guess at the lower bound which is then checked.
+4. On the way back, each stretch is swept again, narrowly, for the one state and score that it must end in.
 """
 
+from collections.abc import Callable, Iterator
+from functools import cached_property
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
-from fstcore.arrays import Array
+from fstcore.arrays import Array, frozen
 from fstcore.backend import Batch, BestPaths, Request
 from fstcore.fst import Fst
-from fstcore.progress import progress_bar, shows_inner_progress
 from fstcore_cpu.checkpoints import Checkpoint, stretches_backward
-from fstcore_cpu.left_to_right.band import DIAGONALS, LANES, Band
-from fstcore_cpu.left_to_right.sweep import MARGIN, Limits, Window, count_steps_needed, sweep, trace_back
+from fstcore_cpu.left_to_right.band import Band, find_mirrored_band
+from fstcore_cpu.left_to_right.passes import Pass, first_checkpoint
+from fstcore_cpu.left_to_right.sweep import Limits, count_steps_needed
 from fstcore_cpu.outcome import Outcome, Part, over_spans
 from fstcore_cpu.plan import CpuPlan
 from fstcore_cpu.workers import Worker, Workers
 
-# The beams of the passes, in nats.
-_BEAMS = (500.0, 4000.0, np.inf)
-# A pass takes a time that follows its beam, or else the bound. So the exact pass comes next once the bound is
-# within this many of the next beam.
-_BEAMS_IN_BOUND = 8
-# Up to this many frames x states, one exact pass is done sooner than several.
+# The beams, in nats. The second is tried only if the bound is over so many times as large.
+_BEAMS, _BEAMS_IN_BOUND = (500.0, 4000.0), 16
+# Up to this many frames x states, the exact pass alone is done sooner.
 _FEW_CELLS = 1 << 22
-_STRETCH_FRAMES = 512
-_HISTORY_BYTES = 1 << 25
-_FAR = 1 << 40  # steps, for a state that leads to no end
+_FAR = 1 << 40  # steps, for a state that leads to no final state
+
+_Stretches = Iterator[tuple[Checkpoint, Checkpoint]]
 
 
 class LeftToRightViterbi:
     def __init__(self, fst: Fst, band: Band, workers: Workers, memory_budget: int) -> None:
-        self.fst, self.band, self._workers, self.memory_budget = fst, band, workers, memory_budget
+        self.fst, self.band, self.workers, self.memory_budget = fst, band, workers, memory_budget
         #: The fewest steps from each state to a final one.
         self.steps_to_final = np.where(fst.final_cost_of < np.inf, 0, _FAR)
         count_steps_needed(band, self.steps_to_final)
 
-    def run(self, plan: CpuPlan, request: Request, batch: Batch) -> Outcome:
-        return Outcome(over_spans(self._decode_span, self._workers, plan, batch, None))
+    @cached_property
+    def mirrored(self) -> Band | None:
+        return find_mirrored_band(self.fst)
 
-    def _decode_span(self, worker: Worker, first: int, last: int, batch: Batch) -> list[Part]:
+    def run(self, plan: CpuPlan, request: Request, batch: Batch) -> Outcome:
+        own_threads = plan.threads if len(batch) == 1 else 1
+        return Outcome(over_spans(self._decode_span, self.workers, plan, batch, None, own_threads))
+
+    def _decode_span(self, worker: Worker, first: int, last: int, batch: Batch, threads: int) -> list[Part]:
         frames, paths = batch.sets.cost.reshape(-1, len(self.fst.labels)), BestPaths.blank(last - first)
         for i in range(first, last):
-            paths.put_one(i - first, *_Search(self, worker, frames, batch.rows_of(i)).best_path())
+            paths.put_one(i - first, *_Search(self, worker, frames, batch.rows_of(i), threads).best_path())
         return [(slice(first, last), paths)]
 
 
 class _Search:
-    """The search of one input. A checkpoint's column is its window, and its notes are the window's first state."""
+    """The search of one input."""
 
-    def __init__(self, machine: LeftToRightViterbi, worker: Worker, frames: Array, rows: Array) -> None:
+    def __init__(
+        self, machine: LeftToRightViterbi, worker: Worker, frames: Array, rows: Array, threads: int
+    ) -> None:
         self._machine, self._fst, self._frames, self._rows = machine, machine.fst, frames, rows
-        states = self._fst.num_states
-        self._window = Window(
-            worker.array("band columns", (2, MARGIN + states + LANES + DIAGONALS), np.float64),
-            worker.array(
-                "band history", min(machine.memory_budget, _HISTORY_BYTES) // 8 + 2 * states, np.float64
-            ),
-            worker.array("band windows", (_STRETCH_FRAMES + 2, 2), np.int64),
-            worker.control,
-        )
-        self._no_steps = np.zeros(states, np.int64)
-        self._start = Checkpoint(0, np.zeros(1), self._fst.start)
-        self._limits = self._to_the_end(np.inf, np.inf)
-        self._keeps = self._used_beam = False
-        self._worker, self._on_frames = worker, lambda frames: None
+        self._worker, self._threads = worker, threads
+        self._any_steps = np.zeros(self._fst.num_states + 1, np.int64)
+        # The least that the steps after each position cost. A frame's best label costs 0, so only arcs count.
+        self._least_rest = np.arange(len(rows), -1, -1) * min(self._fst.least_cost, 0.0)
 
     def best_path(self) -> tuple[float, int, Array]:
         """Return the best cost, how many steps some path reads, and the path's arcs."""
-        steps, bound = len(self._rows), np.inf
-        path = np.zeros(steps, np.int64)
-        for beam in _BEAMS if steps * self._fst.num_states > _FEW_CELLS else _BEAMS[-1:]:
-            beam = np.inf if bound - steps * self._least_step < _BEAMS_IN_BOUND * beam else beam
-            self._limits, self._used_beam = self._to_the_end(bound, beam), False
-            stretches = stretches_backward(self._start, steps, self._advance, self._machine.memory_budget)
-            with progress_bar(
-                f"searching, beam {beam:g}", steps, " frames", shows_inner_progress()
-            ) as self._on_frames:
-                begin, end = next(stretches)
-            totals = end.column + self._fst.final_cost_of[end.notes : end.notes + len(end.column)]
-            bound = min(bound, float(totals.min(initial=np.inf)))
-            if not self._used_beam:
+        steps, start = len(self._rows), first_checkpoint(self._fst.start)
+        limit, beam_scores = self._upper_bound()
+        exact = self._pass(self._with_rounding(limit), np.inf)
+        with exact.showing("finding the best path"):
+            middle, first_part = self._first_part(exact, beam_scores) or (start, iter(()))
+            end, last_part = (middle, iter(())) if middle.is_dead else self._sweep(exact, middle, steps)
+        totals, path = self._totals(end), np.zeros(steps, np.int64)
+        if not totals.min(initial=np.inf) < np.inf:
+            return np.inf, self._reached(), path[:0]
+
+        def aim_at(position: int, state: int, score: float) -> None:
+            cost = self._with_rounding(score + self._least_rest[position])
+            exact.limits = Limits(cost, self._least_rest, np.inf, state, self._any_steps)
+
+        exact.keep_history(self._machine.memory_budget)
+        aim_at(steps, end.notes + int(totals.argmin()), float(end.column[totals.argmin()]))
+        for begin, end in chain(last_part, first_part):
+            if end.is_dead:  # the search was told to stop
                 break
-        if bound == np.inf:
-            return bound, self._reached(), path[:0]
+            aim_at(begin.position, *exact.trace_back(slice(begin.position, end.position), path))
+        return float(totals.min()), steps, path
 
-        self._keeps, self._on_frames = True, lambda frames: None
-        self._aim_at(steps, end.notes + int(totals.argmin()), float(end.column[totals.argmin()]))
-        last_stretch = stretches_backward(begin, steps, self._advance, self._machine.memory_budget)
-        for begin, end in chain(last_stretch, stretches):
-            if self._worker.stopped:
-                break
-            steps_of = slice(begin.position, end.position)
-            arrays = self._machine.band, self._frames, self._rows[steps_of]
-            state, score = trace_back(*arrays, self._limits.highest, self._window, path[steps_of])
-            self._aim_at(begin.position, state, score)
-        return bound, steps, path
+    def _pass(self, cost: float, beam: float, must_end: bool = True) -> Pass:
+        steps_needed = self._machine.steps_to_final if must_end else self._any_steps
+        limits = Limits(cost, self._least_rest, beam, self._fst.num_states - 1, steps_needed)
+        return Pass(self._machine.band, self._frames, self._rows, limits, self._worker)
 
-    def _to_the_end(self, bound: float, beam: float) -> Limits:
-        """Return the limits of a pass toward the final states, given an upper bound on the cost."""
-        fst, steps = self._fst, len(self._rows)
-        cost = self._with_rounding(bound - float(fst.final_costs.min(initial=0.0)))
-        return Limits(cost, steps, self._least_step, beam, fst.num_states - 1, self._machine.steps_to_final)
+    def _sweep(self, exact: Pass, begin: Checkpoint, stop: int) -> tuple[Checkpoint, _Stretches]:
+        """Sweep to a position. Return the checkpoint there, and the stretches for the way back."""
+        budget = self._machine.memory_budget // 2
+        earlier = stretches_backward(begin, stop, exact.advance, budget)
+        last, end = next(earlier)
+        return end, chain(stretches_backward(last, stop, exact.advance, budget), earlier)
 
-    def _aim_at(self, position: int, state: int, score: float) -> None:
-        """Set the limits for the way back, where the path is known to have this state and score."""
-        self._limits = Limits(
-            self._with_rounding(score), position, self._least_step, np.inf, state, self._no_steps
-        )
+    def _totals(self, end: Checkpoint) -> Array:
+        return end.column + self._fst.final_cost_of[end.notes : end.notes + len(end.column)]
 
-    @property
-    def _least_step(self) -> float:
-        return min(self._fst.least_cost, 0.0)  # the best label of a frame costs 0
+    def _upper_bound(self) -> tuple[float, Array]:
+        """Return the cost of some path above the least final cost, or inf, and the best scores of its pass."""
+        bound, scores = np.inf, np.zeros(0)
+        for beam in _BEAMS if len(self._rows) * self._fst.num_states > _FEW_CELLS else ():
+            if bound - self._least_rest[0] > _BEAMS_IN_BOUND * beam:
+                narrow = self._pass(np.inf, beam)
+                with narrow.showing("finding a first path"):
+                    cost = float(self._totals(narrow.run(self._fst.start)).min(initial=np.inf))
+                if cost < np.inf and (cost := cost - float(self._fst.final_costs.min())) < bound:
+                    bound, scores = cost, narrow.best
+        return bound, scores
+
+    def _first_part(self, exact: Pass, beam_scores: Array) -> tuple[Checkpoint, _Stretches] | None:
+        """Give the exact pass its lower bounds, and meanwhile sweep it to about the middle of its cost."""
+        rest, start = self._least_rest, first_checkpoint(self._fst.start)
+        half = (exact.limits.cost - rest[0]) / 2
+        if not _BEAMS[0] < half < np.inf or (band := self._machine.mirrored) is None:
+            return None
+        middle = int(np.maximum.accumulate(beam_scores + rest - rest[0]).searchsorted(half - _BEAMS[0]))
+        middle = min(middle, len(self._rows) - 1)
+        # The mirrored pass takes no first arc. Where it has no state left, every path has paid over its limit.
+        least_arc = min(self._fst.least_cost, 0.0)
+        guess = half + rest + least_arc
+
+        def lower_bounds(worker: Worker) -> Array:
+            limits = Limits(half + rest[0], rest, np.inf, len(band.far_starts) - 2, self._any_steps)
+            mirrored = Pass(band, self._frames, frozen(self._rows[::-1]), limits, worker)
+            has_states = np.arange(len(rest)) <= mirrored.run(0).position
+            return np.where(has_states[::-1], mirrored.best[::-1] + least_arc, guess)
+
+        def to_the_middle(worker: Worker) -> tuple[Checkpoint, _Stretches]:
+            exact.move_to(worker)
+            return self._sweep(exact, start, middle)
+
+        exact.limits = exact.limits._replace(rest=guess)
+        tasks: list[Callable[[Worker], Any]] = [to_the_middle, lower_bounds]
+        swept, bounds = self._machine.workers.map(lambda worker, task: task(worker), tasks, self._threads)
+        exact.limits = exact.limits._replace(rest=bounds)
+        exact.move_to(self._worker)
+        return swept if (bounds[: middle + 1] >= guess[: middle + 1]).all() else None
 
     def _with_rounding(self, cost: float) -> float:
-        """Widen a limit by all that rounding can do. Without negative arcs, a score never falls."""
-        steps = len(self._rows)
-        return (
-            cost + steps * 2.0**-50 * (abs(cost) - 2 * steps * self._least_step) if self._least_step else cost
-        )
-
-    def _advance(self, begin: Checkpoint, stop: int) -> Checkpoint:
-        window, low = self._window, begin.notes
-        scores = begin.column[: self._limits.highest + 1 - low]
-        window.columns[0, MARGIN + low : MARGIN + low + len(scores)] = scores
-        span = begin.position, min(stop, begin.position + _STRETCH_FRAMES), low, low + len(scores)
-        used = window if self._keeps else window._replace(history=window.history[:0])
-        position, low, high, used_beam = sweep(
-            self._machine.band, self._frames, self._rows, span, self._limits, used
-        )
-        self._used_beam |= used_beam
-        self._on_frames(position - begin.position)
-        column = window.columns[(position - begin.position) & 1, MARGIN + low : MARGIN + high].copy()
-        return Checkpoint(position, column, low, low == high)
+        """Widen a limit by all that rounding can do to the sums that are compared with it."""
+        finals = abs(self._fst.final_costs).max(initial=0.0)
+        return cost + (len(self._rows) + 1) * 2.0**-49 * (abs(cost) - 2 * self._least_rest[0] + float(finals))
 
     def _reached(self) -> int:
         """Return how many steps some path reads, whether or not it can end."""
-        for beam in _BEAMS:
-            self._limits = self._to_the_end(np.inf, beam)._replace(steps_needed=self._no_steps)
-            end = self._start
-            while end.position < len(self._rows) and not end.is_dead:
-                end = self._advance(end, len(self._rows))
-            if not end.is_dead:
+        for beam in _BEAMS[0], np.inf:
+            if not (end := self._pass(np.inf, beam, must_end=False).run(self._fst.start)).is_dead:
                 break
         return end.position

@@ -19,17 +19,17 @@ from fstcore_cpu.vectors import gather, least_lane, load_run, minimum, spread, s
 #: A column has this many cells of inf before state 0, so that no diagonal reads outside it.
 MARGIN = DIAGONALS
 _LANES = (0,) * LANES
+_LARGEST = float(np.finfo(np.float64).max)
 
 
 class Limits(NamedTuple):
     """What is taken off the window at position t."""
 
-    cost: float  # a state whose score is above cost - (end - t) x least_step
-    end: int
-    least_step: float
+    cost: float  # a state whose score is above cost - rest[t]
+    rest: Array  # a lower bound on what a path pays after each position
     beam: float  # one that is this far behind the best
     highest: int  # one above this
-    steps_needed: Array  # and one that needs more than end - t steps to reach a final state
+    steps_needed: Array  # and one that is too many steps from a final state
 
 
 class Window(NamedTuple):
@@ -38,6 +38,7 @@ class Window(NamedTuple):
     columns: Array  # 2 x (MARGIN + states + LANES + DIAGONALS)
     history: Array  # the windows of a stretch, end to end
     kept: Array  # for each position of the stretch: its window's first state, and its start in `history`
+    best: Array  # the best score at each position of the input
     control: Array
 
 
@@ -68,58 +69,50 @@ def _keep(window: Window, number: int, column: Array, low: int, high: int) -> No
 @kernel
 def sweep(
     band: Band, frames: Array, rows: Array, span: tuple[int, int, int, int], limits: Limits, window: Window
-) -> tuple[int, int, int, bool]:
+) -> tuple[int, int, int]:
     """Sweep from one position toward another, while the history has room, or until the window is empty.
 
-    `span` has those positions, and the window low:high of the scores in column 0. Return the position reached,
-    its window, and whether the beam took off a state that the limit would have kept.
+    `span` has those positions, and the window low:high of the scores in column 0. Return the last position
+    that has a state, and the window at the end.
     """
-    (first, stop, low, high), keeps, used_beam = span, len(window.history) > 0, False
+    (first, stop, low, high), keeps = span, len(window.history) > 0
     window.kept[0, 1] = 0
     if keeps:
         _keep(window, 0, window.columns[0], low, high)
     for t in range(first + 1, stop + 1):
         before, after = window.columns[(t - first - 1) & 1], window.columns[(t - first) & 1]
-        frame, far = frames[rows[t - 1]], band.far[band.far_starts[low] : band.far_starts[high]]
+        frame, far = frames[rows[t - 1]], (np.uint64(band.far_starts[low]), np.uint64(band.far_starts[high]))
         for k in range(MARGIN):
             before[low + k] = np.inf
         for k in range(DIAGONALS + LANES):
             before[MARGIN + high + k] = np.inf
         high = min(high + DIAGONALS - 1, limits.highest + 1)
         best = _sweep_band(band, frame, before, after, low, high)
-        exact_limit = limits.cost - (limits.end - t) * limits.least_step
-        limit = min(exact_limit, best + limits.beam)
+        limit = min(limits.cost - limits.rest[t], best + limits.beam, _LARGEST)
 
-        for arc in far:
-            cost = before[band.source[arc] + MARGIN] + band.cost[arc] + frame[band.arc_slot[arc]]
-            target = signed(band.target[arc])
-            if cost <= exact_limit and cost < np.inf and target <= limits.highest:
-                used_beam |= cost > limit
-                if cost <= limit:
-                    while high <= target:
-                        after[MARGIN + high], high = np.inf, high + 1
-                    after[MARGIN + target] = min(after[MARGIN + target], cost)
+        for k in range(far[0], far[1]):
+            arc = band.far[k]
+            cost, target = (
+                before[np.uint64(arc.source + MARGIN)] + arc.cost + frame[arc.slot],
+                signed(arc.target),
+            )
+            if cost <= limit and target <= limits.highest:
+                while high <= target:
+                    after[MARGIN + high], high = np.inf, high + 1
+                after[MARGIN + target], best = min(after[MARGIN + target], cost), min(best, cost)
 
-        while low < high and not (
-            _is_kept(after[MARGIN + low], limit) and limits.steps_needed[low] <= limits.end - t
-        ):
-            used_beam |= limit < after[MARGIN + low] <= exact_limit and after[MARGIN + low] < np.inf
+        while low < high and (after[MARGIN + low] > limit or limits.steps_needed[low] > len(rows) - t):
             low += 1
-        while low < high and not _is_kept(after[MARGIN + high - 1], limit):
-            used_beam |= _is_kept(after[MARGIN + high - 1], exact_limit)
+        while low < high and after[MARGIN + high - 1] > limit:
             high -= 1
         if low == high or must_stop(window.control, high - low + 20):
-            return t - 1, 0, 0, used_beam
+            return t - 1, 0, 0
+        window.best[t] = best
         if keeps:
             _keep(window, t - first, after, low, high)
             if window.kept[t - first + 1, 1] + limits.highest + 1 - low > len(window.history):
-                return t, low, high, used_beam
-    return stop, low, high, used_beam
-
-
-@inline
-def _is_kept(score: float, limit: float) -> bool:
-    return score <= limit and score < np.inf
+                return t, low, high
+    return stop, low, high
 
 
 @kernel

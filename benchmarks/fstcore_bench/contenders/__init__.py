@@ -19,6 +19,9 @@ Work = Callable[[], Any]
 
 
 class Contender:
+    #: What its times are multiplied by, if it does only a part of the work. Its side's name must say so.
+    time_scale = 1
+
     def __init__(self, workload: Workload, side: Side) -> None:
         self.workload, self.side = workload, side
         self.loading_command: tuple[object, ...] = ()  # of a program that reads its model in every run
@@ -26,6 +29,10 @@ class Contender:
     def work(self, task: Task, inputs: list[Any]) -> Work:
         """Return the call to time."""
         raise NotImplementedError
+
+    def warming(self, inputs: list[Any]) -> list[Any]:
+        """Return the inputs of the call that warms it up."""
+        return inputs[:1]
 
     def answer(self, task: Task, result: Any) -> list[float]:
         """Return numbers from the result that every side must agree on."""
