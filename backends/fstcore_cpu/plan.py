@@ -12,7 +12,7 @@ from fstcore.backend import Plan, Request
 from fstcore.errors import OptionError
 from fstcore.factored import NGRAM_MODEL, SPEECH_GRAPH
 from fstcore.indexes.sweep_order import MAX_SWEPT_ARCS
-from fstcore_cpu.cuts import CHUNK_LANES, SHORTEST_CHUNK, Cuts
+from fstcore_cpu.cuts import CHUNK_LANES, LONG_INPUT, Cuts, choose_cuts
 from fstcore_cpu.dense.cost_model import best_width, uneven_tiles
 from fstcore_cpu.dense.tiles import BLOCK, HISTORY_BYTES
 from fstcore_cpu.left_to_right.band import LANES
@@ -51,14 +51,6 @@ _ARCS_A_PIECE = 64
 _SUM_LANES, _WIDE_STATES = 8, 4096
 # With more groups a state, going back by source would read rows that are further from the cache.
 _GROUPS_A_STATE = 8
-# An input is cut from so many steps if the batch would not fill the lanes, and from so many more in any batch.
-_LONG_INPUT, _VERY_LONG_INPUT = CHUNK_LANES * SHORTEST_CHUNK, 1 << 15
-# A chunk has up to so many steps, or more while its tile's history is smaller than this.
-_CHUNK_STEPS, _CHUNK_BYTES = 2048, 1 << 24
-# Chunks go in lanes if a step reads this share of the arcs. With less, the lanes would have few in common.
-_SHARE_FOR_LANES = 1 / 12
-# What is kept of a chunk for each state: its first and last columns, and the links back from its end.
-_SEAM_BYTES = 64
 # With so many threads for each input, chunks beat Viterbi on few states. That also needs inputs of this mean
 # length, since it takes them one by one.
 _THREADS_FOR_CHUNKS, _STEPS_AN_INPUT = 4, 500
@@ -206,19 +198,8 @@ def _searches(
 
     if algorithm in ("nbest", "lattices"):
         return _lattice_searches(machine, request, shape, options, is_swept, why)
-    is_free = options.search == "auto" and not options.prunes
-    if is_free and algorithm == "viterbi" and not options.chunk and _goes_left_to_right(machine, shape):
-        return (LEFT_TO_RIGHT,), "no arc leads to a lower state"
-    if is_free and algorithm == "viterbi" and not options.chunk and _has_few_states(machine, shape, options):
-        return (FEW_STATES,), "an input is long, and the states fit in one vector"
-    may_cut = (
-        is_free and (is_swept or options.chunk) and not (machine.epsilon_cycles or machine.negative_epsilons)
-    )
-    if may_cut and _chunks(machine, request, shape, options) is not None:
-        sequential = (DENSE_VITERBI,) if algorithm == "viterbi" else (SCALED_SUMS, TOKEN_PASSING)
-        for_short = (BOUNDS_16, BOUNDS_32) if algorithm == "viterbi" and shape.inputs > 1 else ()
-        cause = f"chunk={options.chunk}" if options.chunk else f"an input is long, and {why}"
-        return (CHUNKS, *for_short, *sequential), cause
+    if (found := _long_input_searches(machine, request, shape, options, is_swept, why)) is not None:
+        return found
     if algorithm != "viterbi":
         return (SCALED_SUMS, TOKEN_PASSING) if is_swept else (TOKEN_PASSING,), why
     searches: tuple[str, ...] = (TOKEN_PASSING,)
@@ -230,6 +211,24 @@ def _searches(
     if is_cold and options.search == "auto" and _suits_python(machine, shape, options):
         return (PYTHON, *searches), "so small a job is done before compiled code would have loaded"
     return searches, why
+
+
+def _long_input_searches(
+    machine: MachineStats, request: Request, shape: BatchShape, options: Options, is_swept: bool, why: str
+) -> tuple[tuple[str, ...], str] | None:
+    """`_searches` for the machines and batches that have a search for long inputs."""
+    is_viterbi = request.algorithm == "viterbi"
+    if is_viterbi and options.search == "auto" and not (options.prunes or options.chunk):
+        if _goes_left_to_right(machine, shape):
+            return (LEFT_TO_RIGHT,), "no arc leads to a lower state"
+        if _has_few_states(machine, shape, options):
+            return (FEW_STATES,), "an input is long, and the states fit in one vector"
+    if not (is_swept or options.chunk) or _cuts(machine, request, shape, options) is None:
+        return None
+    why = f"chunk={options.chunk}" if options.chunk else f"an input is long, and {why}"
+    if not is_viterbi:
+        return (CHUNKS, SCALED_SUMS, TOKEN_PASSING), why
+    return (CHUNKS, *([BOUNDS_16, BOUNDS_32] if shape.inputs > 1 else []), DENSE_VITERBI), why
 
 
 def _lattice_searches(
@@ -273,12 +272,12 @@ def _goes_left_to_right(machine: MachineStats, shape: BatchShape) -> bool:
 
 def _has_few_states(machine: MachineStats, shape: BatchShape, options: Options) -> bool:
     """Tell whether a batch of long inputs is best taken a step at a time, with the states in the lanes."""
-    if shape.steps < _LONG_INPUT or options.ranks > 1 or machine.matrix is None or not shape.has_table:
+    if shape.steps < LONG_INPUT or options.ranks > 1 or machine.matrix is None or not shape.has_table:
         return False
     longest, lanes = int(shape.lengths.max()), len(machine.matrix.slot)
     is_shared_out = options.threads >= _THREADS_FOR_CHUNKS * shape.inputs
     return (
-        longest >= _LONG_INPUT
+        longest >= LONG_INPUT
         and longest * lanes <= options.memory_budget
         and not is_shared_out
         and shape.steps >= _STEPS_AN_INPUT * shape.inputs
@@ -354,37 +353,22 @@ def _bounds(
     return settings | {"max_steps": max_steps(width), "tiles": tuple(tiles), "again": again}
 
 
-def _chunks(
-    machine: MachineStats, request: Request, shape: BatchShape, options: Options
-) -> dict[str, Any] | None:
-    """Choose how to cut a batch's long inputs, or return None if it has none, or chunks would not pay."""
-    size, budget, is_viterbi = machine.size, options.memory_budget, request.algorithm == "viterbi"
+def _cuts(machine: MachineStats, request: Request, shape: BatchShape, options: Options) -> Cuts | None:
+    """Return how to cut a batch's long inputs, or None if it has none, or chunks would not serve."""
+    if options.search != "auto" or options.prunes or machine.epsilon_cycles or machine.negative_epsilons:
+        return None
     if options.chunk:
-        lanes = 1 if options.lanes is False else CHUNK_LANES
-        return {"lanes": lanes, "threads": options.threads, "cuts": Cuts(0, options.chunk, lanes)}
-    least = max(_LONG_INPUT, min(shape.steps // CHUNK_LANES, _VERY_LONG_INPUT))
-    if request.algorithm == "counts":  # chunks are also its checkpoints
-        least = min(least, budget // (8 * size.states) + 1)
-    if shape.steps < least or (steps := int(shape.lengths.max())) < least:
-        return None
-    if size.arcs > MAX_SWEPT_ARCS and request.algorithm != "counts":
-        return None
+        return Cuts(0, options.chunk, 1 if options.lanes is False else CHUNK_LANES)
+    is_shared_out = options.threads * options.ranks > 1
+    return choose_cuts(machine, request.algorithm, shape, options.memory_budget, is_shared_out)
 
-    in_lanes = steps >= _LONG_INPUT and shape.sets.mean_arcs >= _SHARE_FOR_LANES * size.arcs
-    for lanes in [CHUNK_LANES, 1] if in_lanes else [1]:
-        position_bytes = 8 * lanes * (size.states + machine.labels)
-        longest = max(_CHUNK_STEPS, min(_CHUNK_BYTES // position_bytes, 8 * _CHUNK_STEPS))
-        if is_viterbi or request.algorithm == "counts":
-            longest = min(longest, budget // position_bytes - 1)
-        if longest < (SHORTEST_CHUNK if is_viterbi or lanes > 1 else 1):
-            continue
-        cuts = Cuts(least, longest, lanes)
-        if cuts.count(steps) * size.states * _SEAM_BYTES > 4 * budget:
-            continue
-        threads = threads_for(steps * shape.sets.mean_visits / (lanes / 2), options.threads)
-        if lanes > 1 or not is_viterbi or threads * options.ranks > 1:
-            return {"lanes": lanes, "threads": min(threads, cuts.count(steps) // lanes), "cuts": cuts}
-    return None
+
+def _chunks(machine: MachineStats, request: Request, shape: BatchShape, options: Options) -> dict[str, Any]:
+    cuts, steps = _cuts(machine, request, shape, options), int(shape.lengths.max(initial=0))
+    assert cuts is not None
+    work = 2 * steps * shape.sets.mean_visits / cuts.lanes
+    threads = options.threads if options.chunk else threads_for(work, options.threads)
+    return {"lanes": cuts.lanes, "threads": min(threads, cuts.count(steps) // cuts.lanes), "cuts": cuts}
 
 
 def _scaled_sums(

@@ -27,8 +27,9 @@ _INSTALL = 'in the checkout, pip install ".[mpi]", and pip install mpich if the 
 
 
 class MpiBackend(Backend):
-    """`local` is each rank's backend for `split="inputs"`, and further keywords go to it. `split="time"` uses cpu.
+    """`local` is each rank's backend for `split="inputs"`, and further keywords go to it.
 
+    With `split="time"`, those keywords go to the cpu backend.
     With `split="arcs"`, every rank sweeps all of a step that has fewer than `least_split` arcs.
     """
 

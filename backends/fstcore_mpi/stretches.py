@@ -1,4 +1,4 @@
-"""`split="time"`: each rank sweeps a stretch of a long input's chunks, and a scan over their seams joins them.
+"""`split="time"`: each rank sweeps a stretch of a long input's chunks, and a scan joins them.
 
 Ranks exchange only the first and last column of each chunk, and its few links or its counts. Inputs that are
 not cut into chunks are shared out whole, as with `split="inputs"`.

@@ -125,7 +125,7 @@ class Tools(_Timed):
 
 
 class Jobs(_Timed):
-    """Lists, cascades, morphology, language models, speech, losses and long inputs, each side as `compare` runs it."""
+    """Lists, cascades, morphology, language models, speech, losses and HMMs, as `compare` runs them."""
 
     choices = {
         f"{name}, {task.name}: {side.name}": (name, side, task)

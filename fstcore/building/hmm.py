@@ -65,7 +65,7 @@ def _matrix(name: str, given: Any, is_vector: bool = False) -> _Matrix:
     """Check a matrix of probabilities, or a vector as a matrix of one row."""
     is_sparse = hasattr(given, "tocoo")
     try:
-        matrix = given if is_sparse else np.asarray(given, np.float64)
+        matrix: Any = given if is_sparse else np.asarray(given, np.float64)
     except (TypeError, ValueError):
         raise FstError(f"{name} is not an array of numbers") from None
     if is_vector and matrix.shape in ((np.prod(matrix.shape),), (np.prod(matrix.shape), 1)):

@@ -57,7 +57,8 @@ class _Utterance(NamedTuple):
 def command(text: str, emissions: str, **options: Any) -> int:
     """Print when each word of TEXT is spoken in EMISSIONS, a CTC model's .npy or .npz file.
 
-    With one matrix, all of TEXT is its transcript. With an archive, each line begins with an utterance's name.
+    With one matrix, all of TEXT is its transcript. With an archive, each line begins with an utterance's
+    name.
     """
     if options["as_json"] and options["format"]:
         raise FstError("give only one of --json and --format")
@@ -94,7 +95,7 @@ def _utterances(text: str, lines: list[str], path: str, format: str | None) -> I
     matrices = read_scores_or_faults(path)
     if not (first := list(islice(matrices, 2))):
         raise FormatError(path, "the file holds no matrix")
-    rows = [(line.split(None, 1) + [""])[:2] for line in lines if line.strip()]
+    rows = [[*line.split(None, 1), ""][:2] for line in lines if line.strip()]
     if len(first) == 1 and not (rows and rows[0][0] == first[0][0]):
         yield _Utterance(None, lines, first[0][1])
         return

@@ -34,8 +34,9 @@ log = logging.getLogger("fstcore")
 class AlignedWord(NamedTuple):
     """A word as it was written, and the frames start:end from its first token to its last.
 
-    `confidence` is the mean probability of its tokens in their frames. A word that was not spoken has no frames
-    and the confidence 0. Bare punctuation has no frames either, and has the confidence of its neighbour.
+    `confidence` is the mean probability of its tokens in their frames. A word that was not spoken has no
+    frames and the confidence 0. Bare punctuation has no frames either, and has the confidence of its
+    neighbour.
     """
 
     word: str
@@ -86,11 +87,8 @@ class Aligner:
             raise FstError(f"the text must be a string, and not a {type(text).__name__}")
         costs = self._checker.checked(_as_emissions(frames), whole=True).costs
         lines = [line.split() for line in text.splitlines()]
-        words, speller = (
-            [word for line in lines for word in line],
-            Speller(self._splitter, self._classes, costs),
-        )
-        spelled = list(map(speller.parts, words))
+        words = [word for line in lines for word in line]
+        spelled = Speller(self._splitter, self._classes, costs).spell(words)
         graph = text_graph(lines, spelled, self._alphabet)
         if graph.frames_needed > len(costs):
             raise FstError(
@@ -141,7 +139,7 @@ def _with_the_rest(
 
 
 def _reader_of(alphabet: Alphabet) -> Fst:
-    """Return a machine that reads what an alignment may, so that emissions are checked as for a speech graph."""
+    """Return a machine that reads the spoken tokens, to check emissions as a speech graph does."""
     spoken = [
         c
         for token, c in alphabet.columns.items()
@@ -162,6 +160,6 @@ def _as_emissions(frames: Emissions | Any) -> Emissions:
     if abs(np.logaddexp.reduce(-emissions.costs[:8], axis=1)).max(initial=0) < 0.02:
         return emissions
     raise FstError(
-        "the rows of the frames are not log-probabilities that sum to 1; give Emissions.from_log_probs(array) "
-        "for logits, or Emissions(array) for costs"
+        "the rows of the frames are not log-probabilities that sum to 1; give "
+        "Emissions.from_log_probs(array) for logits, or Emissions(array) for costs"
     )

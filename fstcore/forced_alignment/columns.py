@@ -1,7 +1,7 @@
 """The columns that an alignment reads.
 
-Tokens that differ only in case form a *class*, which is named by its first column and costs what its best token
-does. Three more classes stand for what a text does not spell.
+Tokens that differ only in case form a *class*, which is named by its first column and costs what its best
+token does. Three more classes stand for what a text does not spell.
 """
 
 import unicodedata
@@ -82,7 +82,7 @@ class Classes:
             frames = slice(first, first + size)
             block = costs[frames] - np.nan_to_num(costs[frames].min(axis=1, keepdims=True), posinf=0.0)
             pause = block[:, pauses].min(axis=1)
-            special = {PAUSE: pause, ANY_SPEECH: np.minimum(pause, _SPEECH_COST)}
+            special = {PAUSE: pause, ANY_SPEECH: np.minimum(pause, block.min(axis=1) + _SPEECH_COST)}
             special[ONSET] = (block + onset_costs).min(axis=1) + _SPEECH_COST
             tokens = block[:, columns]
             tokens = tokens if len(columns) == len(firsts) else np.minimum.reduceat(tokens, firsts, axis=1)

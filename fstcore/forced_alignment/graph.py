@@ -2,10 +2,10 @@
 
     start  EXTRA pause  T blank H blank E  pause | EXTRA pause  C blank A blank T  EXTRA pause
 
-As in CTC, a state may be held for several frames, and a path may pass over any blank or pause, but for a blank
-between two equal tokens. EXTRA reads any speech, and costs something to enter, so a path that fits the frames
-well keeps out of it. A *skip* leads from the EXTRA before a clause to a later one, and pays for each token that
-it leaves out.
+As in CTC, a state may be held for several frames, and a path may pass over any blank or pause, but for a
+blank between two equal tokens. EXTRA reads any speech, and costs something to enter, so a path that fits the
+frames well keeps out of it. A *skip* leads from the EXTRA before a clause to a later one, and pays for each
+token that it leaves out.
 """
 
 import re
@@ -25,10 +25,11 @@ from fstcore.speech.splitter import is_unspaced
 
 NO_WORD = -1
 
-# A sure model gives a wrong token a cost of about 10, so it takes a few such frames to pay for leaving the text.
+# A sure model gives a wrong token a cost of about 10, so it takes a few such frames to pay for leaving the
+# text.
 _EXTRA_COST = 20.0
-# With the frames that EXTRA reads meanwhile, this is several times what a spoken token costs in poor audio, and
-# about half of what an unspoken one does.
+# With the frames that EXTRA reads meanwhile, this is several times what a spoken token costs in poor audio,
+# and about half of what an unspoken one does.
 _SKIPPED_TOKEN_COST = 1.5
 # A run of more words than this has lost its punctuation, so a skip may begin and end at any of them.
 _LONGEST_CLAUSE = 30
@@ -36,7 +37,7 @@ _CLAUSE_END = re.compile(
     r"[.,;:!?\u2013\u2014\u2026\u060c\u061f\u0964\u3001\u3002\uff01\uff0c\uff1b\uff1f]\W*$"
 )
 # The most states that an arc other than a skip leads on.
-_LONGEST_ARC = 3
+_LONGEST_ARC = 4
 
 
 class TextGraph(NamedTuple):
@@ -94,7 +95,8 @@ def text_graph(lines: Sequence[list[str]], spelled: Sequence[list[Part]], alphab
 
     classes, class_of = np.unique([*row.classes, alphabet.blank], return_inverse=True)
     class_of, is_needed = class_of[:-1], ~np.array(row.is_optional)
-    source, target = _short_arcs(class_of, is_needed)
+    tokens = np.array(row.classes)
+    source, target = _short_arcs(tokens, is_needed)
     extras = np.array(list(row.extra_before.values()))
     cost = np.where(np.isin(target, extras) & (source != target), _EXTRA_COST, 0.0)
 
@@ -109,7 +111,7 @@ def text_graph(lines: Sequence[list[str]], spelled: Sequence[list[Part]], alphab
     fst = Fst.from_arcs(
         source, target, class_of[target] + 1, target + 1, cost, 0, (finals, np.zeros(len(finals)))
     )
-    frames_needed = len(needed) - 1 + np.count_nonzero(np.diff(class_of[needed]) == 0)
+    frames_needed = len(needed) - 1 + np.count_nonzero(_repeats(tokens[needed[:-1]], tokens[needed[1:]]))
     speech = SpeechRules(fillers=(int(classes.searchsorted(alphabet.blank)) + 1,))
     return TextGraph(fst.with_speech(speech), classes, class_of, np.array(row.word_of), int(frames_needed))
 
@@ -118,13 +120,18 @@ def _has_no_spaces(word: str) -> bool:
     return not word.isascii() and any(map(is_unspaced, word))
 
 
-def _short_arcs(class_of: Array, is_needed: Array) -> tuple[Array, Array]:
+def _repeats(first: Array, second: Array) -> Array:
+    """Tell which pairs of tokens need a blank between them."""
+    return (first == second) & (first != ONSET)
+
+
+def _short_arcs(tokens: Array, is_needed: Array) -> tuple[Array, Array]:
     """Return the sources and targets of the self-loops, and of the arcs that pass only optional states."""
-    states, needed_before = np.arange(len(class_of)), starts_of(is_needed)
+    states, needed_before = np.arange(len(tokens)), starts_of(is_needed)
     sources, targets = [states[1:]], [states[1:]]
     for length in range(1, _LONGEST_ARC + 1):
         source, target = states[:-length], states[length:]
-        repeats = is_needed[source] & is_needed[target] & (class_of[source] == class_of[target])
+        repeats = is_needed[source] & is_needed[target] & _repeats(tokens[source], tokens[target])
         allowed = (needed_before[target] == needed_before[source + 1]) & ~repeats
         sources.append(source[allowed])
         targets.append(target[allowed])
@@ -144,6 +151,10 @@ def _clause_starts(lines: Sequence[list[str]]) -> list[int]:
 
 
 def _skips(cuts: Array) -> tuple[Array, Array]:
-    """Return skips of 1, 2, 4 and more clauses, as in a skip list. Each takes a frame, so few must suffice."""
-    pairs = [cuts[:: 1 << level] for level in range(len(cuts).bit_length())]
-    return np.concatenate([each[:-1] for each in pairs]), np.concatenate([each[1:] for each in pairs])
+    """Return skips of 1, 2, 4 and more clauses. Each takes a frame, so a few must lead anywhere."""
+    firsts, lasts = [cuts[:-1]], [cuts[1:]]
+    for level in range(len(cuts).bit_length()):
+        spaced = cuts[:: 1 << level]
+        firsts.append(spaced[:-2])
+        lasts.append(spaced[2:])
+    return np.concatenate(firsts), np.concatenate(lasts)

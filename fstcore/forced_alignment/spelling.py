@@ -1,7 +1,8 @@
 """From a word as it is written to the classes of tokens that spell it.
 
-A word has *parts*, which a pause may separate: "well-known" has two if the hyphen is no token. Punctuation around
-a word is not spoken, and a word of nothing else has no parts. A part that cannot be spelled is `UNSPELLED`.
+A word has *parts*, which a pause may separate: "well-known" has two if the hyphen is no token. Punctuation
+around a word is not spoken, and a word of nothing else has no parts. A part that cannot be spelled is
+`UNSPELLED`.
 """
 
 import unicodedata
@@ -30,12 +31,15 @@ class Speller:
 
     def __init__(self, splitter: Splitter, classes: Classes, costs: Array) -> None:
         self._splitter, self._classes, self._costs = splitter, classes, costs
-        self._known: dict[str, list[Part]] = {}
+        self._is_first = False
 
-    def parts(self, word: str) -> list[Part]:
-        if word not in self._known:
-            self._known[word] = self._find_parts(word)
-        return self._known[word]
+    def spell(self, words: list[str]) -> list[list[Part]]:
+        """Return the parts of each word."""
+        self._is_first = True  # byte-level tokens have no space before the first word of a text
+        first = list(map(self._find_parts, words[:1]))
+        self._is_first = False
+        known = {word: self._find_parts(word) for word in set(words[1:])}
+        return first + [known[word] for word in words[1:]]
 
     def _find_parts(self, word: str) -> list[Part]:
         text = unicodedata.normalize("NFC", word).translate(_APOSTROPHES)
@@ -86,7 +90,7 @@ class Speller:
         )
 
     def _is_heard(self, split: Part) -> bool:
-        return form_of(split) in self._heard
+        return self._heard.startswith(form_of(split)) if self._is_first else form_of(split) in self._heard
 
     @cached_property
     def _heard(self) -> str:

@@ -11,7 +11,8 @@ def ctm_lines(name: str, words: Sequence[TimedWord], frame_seconds: float) -> It
     """Yield the name, the channel, the start, the duration, the word and its confidence."""
     name = "_".join(name.split())
     for word, start, end, confidence in words:
-        yield f"{name} 1 {start * frame_seconds:.3f} {(end - start) * frame_seconds:.3f} {word} {confidence:.3f}\n"
+        times = f"{start * frame_seconds:.3f} {(end - start) * frame_seconds:.3f}"
+        yield f"{name} 1 {times} {word} {confidence:.3f}\n"
 
 
 def line_spans(lines: Sequence[str], words: Sequence[TimedWord]) -> Iterator[tuple[int, int, int]]:

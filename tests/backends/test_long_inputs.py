@@ -75,7 +75,7 @@ def test_each_way_to_join_chunks_serves_its_machines(kind, ways, monkeypatch):
     assert used == ways
 
 
-@pytest.mark.parametrize("states", [1, 2, 5, 16, 30])
+@pytest.mark.parametrize("states", [1, 2, 5, 16, 31])
 def test_the_defaults_on_a_long_input(states):
     rng = np.random.default_rng(states)
     fst, symbols = sticky_hmm(rng, states, 9000)
@@ -88,6 +88,14 @@ def test_the_defaults_on_a_long_input(states):
         assert decoder.viterbi(inputs) == plain.viterbi(inputs)
         assert states == 1 or decoder.plan(inputs, "forward").search == CHUNKS
         assert_allclose(sums(decoder, inputs), sums(plain, inputs), 1e-8, 1e-8)
+
+
+def test_a_few_failed_seams_are_swept_again_in_a_narrow_tile(monkeypatch):
+    monkeypatch.setattr(scan, "_MANY_STATES", 0)
+    fst, symbols = sticky_hmm(np.random.default_rng(0), 6, 1000)
+    decoder, serial = Decoder(fst, chunk=130), Decoder(fst, "serial")
+    assert decoder.viterbi([symbols]) == serial.viterbi([symbols])
+    assert_allclose(sums(decoder, [symbols]), sums(serial, [symbols]), 1e-9, 1e-9)
 
 
 def test_a_cost_far_above_the_chunks_guess_widens_the_margin():

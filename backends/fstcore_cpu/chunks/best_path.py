@@ -3,11 +3,11 @@
 The tie rule compares costs that are added from the start of the input, so their rounding matters, and a chunk
 cannot know it. So each chunk only keeps the *links* that may be on the best path: going back from every state
 at its end, an arc is kept if it comes within a margin of the best way into its state. A few steps back, that
-leaves one link at nearly every position. One quick pass over the links of all the chunks then adds their costs
-from the start, and gives just the path of a sequential search.
+leaves one link at nearly every position. One quick pass over the links of all the chunks then adds their
+costs from the start, and gives just the path of a sequential search.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from fstcore.backend import BestPaths, Epsilons, LabelSets
 from fstcore.fst import Fst
 from fstcore.jit import Index, inline, kernel
 from fstcore_cpu.chunks.scan import Chunks, Sweeper, Swept, Weights, scan
-from fstcore_cpu.chunks.sweep import ChunkTile, length_range, sweep_forward
+from fstcore_cpu.chunks.sweep import ChunkTile, find_twins, length_range, sweep_forward
 from fstcore_cpu.dense.graph import DenseFst
 from fstcore_cpu.steps import SetArrays, unsigned
 from fstcore_cpu.vectors import lowest_bit
@@ -66,6 +66,7 @@ class ChunkedViterbi:
         groups = reading[stable_order(graph.target[reading])]
         starts = starts_of(np.bincount(graph.target[reading], minlength=fst.num_states))
         self.entering = Entering(unsigned(starts), unsigned(groups), unsigned(owners(graph.of_slot)[groups]))
+        self.twins = find_twins(fst)
         self._slot_of_arc = unsigned(owners(fst.offsets))
 
     def best_path(self, chunks: Chunks, sets: LabelSets) -> BestPaths | None:
@@ -82,7 +83,7 @@ class ChunkedViterbi:
                 return BestPaths(np.array([cost]), np.array([steps]), [arcs])
         return None
 
-    def rounding(self, steps: int, cost: Array | float) -> Array | float:
+    def rounding(self, steps: int, cost: Any) -> Any:
         """Return a bound on the float64 rounding of a path of so many steps and such a cost.
 
         Negative arcs can make a part of the path cost more than the whole. Epsilons are never negative here.
@@ -108,7 +109,7 @@ class _ViterbiSweeper(Sweeper):
     def __init__(self, search: ChunkedViterbi, chunks: Chunks, sets: LabelSets, least_margin: float) -> None:
         fst = search.fst
         first = np.where(np.arange(fst.num_states) == fst.start, 0.0, np.inf)
-        super().__init__(chunks, first, Weights.of(sets, SetArrays.of(sets), len(fst.labels), np.inf))
+        super().__init__(chunks, first, Weights.of(sets, SetArrays.of(sets), search.twins, np.inf))
         self._search, self._least_margin = search, least_margin
 
     def tolerance(self, swept: Swept) -> Array | float:
@@ -131,7 +132,7 @@ class _ViterbiSweeper(Sweeper):
     def _keep_links(self, worker: Worker, tile: ChunkTile, costs: Array, notes: Array) -> None:
         search, steps, (positions, states, lanes) = self._search, len(self.chunks.rows), tile.columns.shape
         guess = 2 * abs(costs[costs < np.inf]).max(initial=0) * steps / (positions - 1)  # of the input's cost
-        margin = max(_MARGINS * float(search.rounding(steps, guess)), self._least_margin)
+        margin = max(_MARGINS * search.rounding(steps, guess), self._least_margin)
         room = _LINKS_A_STEP * positions + _LINKS_A_STATE * states
         arcs = worker.array("chunk links", (lanes, room), np.uint32)
         links = _Links(arcs, np.full(lanes, room), np.zeros((2, states), np.uint64), margin)
@@ -152,7 +153,8 @@ def _keep_near(
 ) -> None:
     """Keep the arcs of a group that come near the best way into its target, in one lane.
 
-    `sources` has the column that they leave, and its live states. `costs` are their label's and their target's.
+    `sources` has the column that they leave, and its live states. `costs` are their label's and their
+    target's.
     """
     (column, live), (label_cost, best) = sources, costs
     limit, k, first = best + links.margin, graph.starts[np.uint64(group) + _ONE], graph.starts[group]
@@ -187,18 +189,18 @@ def _find_links(graph: DenseFst, entering: Entering, tile: ChunkTile, links: _Li
                 lane, wanted = lowest_bit(wanted), wanted & (wanted - _ONE)
                 _keep_near(graph, graph.epsilons[k], (after, live), (0.0, after[state, lane]), lane, links)
 
-        reading, sources, weights = np.uint64(0), (before, links.live[(t - 1) & 1]), tile.weights[t]
+        reading, sources = np.uint64(0), (before, links.live[(t - 1) & 1])
         for state in range(np.uint64(len(live))):
             wanted, live[state] = live[state], 0
             reading |= wanted
             while wanted:
                 lane, wanted = lowest_bit(wanted), wanted & (wanted - _ONE)
-                k = np.uint64(entering.starts[state + _ONE])
-                while k > entering.starts[state]:
-                    k -= _ONE
-                    costs = weights[entering.slot[k], lane], after[state, lane]
+                at, step = np.uint64(entering.starts[state + _ONE]), tile.first[lane] + t - 1
+                while at > entering.starts[state] and step >= 0:
+                    at -= _ONE
+                    costs = _label_cost(tile.sets, tile.rows[step], entering.slot[at]), after[state, lane]
                     if costs[0] < np.inf:
-                        _keep_near(graph, entering.groups[k], sources, costs, lane, links)
+                        _keep_near(graph, entering.groups[at], sources, costs, lane, links)
         for each in range(len(lanes)):
             if links.first[each] == 0:
                 return False
@@ -209,10 +211,15 @@ def _find_links(graph: DenseFst, entering: Entering, tile: ChunkTile, links: _Li
 
 @inline
 def _label_cost(sets: SetArrays, row: int, slot: Index) -> float:
+    """Return the cost of a slot in a row that is not empty, or inf."""
     first, last = np.uint64(sets.starts[np.uint64(row)]), np.uint64(sets.starts[np.uint64(row) + _ONE])
-    entry = min(first + np.uint64(slot - sets.slot[first]), last - _ONE)  # right unless the row has gaps
+    entry = min(
+        first + np.uint64(np.uint32(slot - sets.slot[first])), last - _ONE
+    )  # right unless the row has gaps
     while sets.slot[entry] != slot:
         first, last = (entry + _ONE, last) if sets.slot[entry] < slot else (first, entry)
+        if first == last:
+            return np.inf
         entry = (first + last) >> _ONE
     return sets.weight[entry]
 
@@ -248,7 +255,8 @@ def _settle(
     while k < len(links):
         arc = np.uint32(links[k] & ~_NEW_STEP)
         if k + 1 < len(links) and links[k] & links[k + 1] & _NEW_STEP:
-            # Every path takes the only link of a step, so the path is settled up to the end of a run of those.
+            # Every path takes the only link of a step, so the path is settled up to the end of a run of
+            # those.
             size = _write_back(links, ways, ways.links[t & 1, graph.source[arc]], path, size)
             cost = ways.costs[t & 1, graph.source[arc]]
             while k + 1 < len(links) and links[np.uint64(k + 1)] & _NEW_STEP:

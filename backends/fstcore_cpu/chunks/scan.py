@@ -2,9 +2,9 @@
 
 Columns are costs here, and two *agree* if they differ by one constant. Three ways are tried in turn.
 
-1. **Convergence.** A chunk's sweep starts a little early, with every state at cost 0. Most machines soon forget
-   how they began (Maleki, Musuvathi and Mytkowicz, 2014). That is checked at each *seam* between two chunks,
-   and a chunk whose seam fails is swept again from the end of the one before.
+1. **Convergence.** A chunk's sweep starts a little early, with every state at cost 0. Most machines soon
+   forget how they began (Maleki, Musuvathi and Mytkowicz, 2014). That is checked at each *seam* between two
+   chunks, and a chunk whose seam fails is swept again from the end of the one before.
 2. **Parallel prefix,** for few states. With a lane for each first state, a sweep gives a chunk's effect as a
    states x states matrix. The running product of those gives every first column (Ladner and Fischer, 1980).
 3. **In turn.** The chunks that still fail are swept one after another.
@@ -14,6 +14,7 @@ whatever the threads and ranks.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -27,10 +28,12 @@ from fstcore_cpu.workers import Worker, Workers
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-# A sweep starts early by an eighth of a chunk, and by at most this many steps.
-_MOST_WARM_UP = 512
+# A sweep starts early by an eighth of a chunk, within these numbers of steps, or by a third of a short chunk.
+_USUAL_WARM_UP, _MOST_WARM_UP = 128, 512
 # A matrix takes a lane for each state. Up to this many, that is no slower than sweeping in turn.
 _FEW_STATES = 8
+# With this many states, it is worth another kernel to sweep a few chunks again in a narrower tile.
+_MANY_STATES, _NARROW_LANES = 256, 4
 
 
 class Chunks(NamedTuple):
@@ -42,9 +45,6 @@ class Chunks(NamedTuple):
     threads: int
     workers: Workers
     team: Team
-
-    def tiles(self, count: int) -> list[slice]:
-        return [slice(first, min(first + self.lanes, count)) for first in range(0, count, self.lanes)]
 
     def map(self, function: Callable[[Worker, Task], Result], tasks: Sequence[Task]) -> list[Result]:
         """Return function(worker, task) for each task. Each rank takes a stretch of them, on its threads."""
@@ -58,19 +58,19 @@ class Chunks(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """The label sets, in the form that a sweep's semiring reads."""
+    """The label sets, in the form that a sweep's semiring reads. These are fields of a `ChunkTile`."""
 
     sets: SetArrays
     table: Array
-    slots: int
+    twins: Array
 
     @classmethod
-    def of(cls, sets: LabelSets, arrays: SetArrays, slots: int, missing: float) -> "Weights":
-        return cls(arrays, sets.table(arrays.weight, slots, missing), slots)
+    def of(cls, sets: LabelSets, arrays: SetArrays, twins: Array, missing: float) -> "Weights":
+        return cls(arrays, sets.table(arrays.weight, len(twins), missing), twins)
 
 
 class Swept(NamedTuple):
-    """What the sweeps of some chunks found, with a row for each. Columns are shifted so that they join to 0."""
+    """What the sweeps of some chunks found, with a row for each. Columns are `shifted`."""
 
     starts: Array
     ends: Array  # all inf if no path gets through
@@ -97,6 +97,8 @@ class Sweeper:
 
     #: Joins negated costs: the semiring's plus.
     plus: np.ufunc
+    #: Whether a tile that keeps its history keeps each step's weights too.
+    keeps_weights = False
     #: Set when the search is of no use for this input. Sweeps then return at once.
     gives_up = False
 
@@ -108,7 +110,7 @@ class Sweeper:
     def sweep(
         self, worker: Worker, spans: tuple[Array, Array], starts: Array, lanes: int, is_trial: bool
     ) -> Swept:
-        """Sweep the steps that `spans` give as a first and a number. Of a trial, only the columns are read."""
+        """Sweep some chunks, given their first steps and lengths. A trial needs no notes."""
         raise NotImplementedError
 
     def tolerance(self, swept: Swept) -> Array | float:
@@ -124,17 +126,25 @@ class Sweeper:
         positions = int(lengths.max()) + 1 if keeps else 2
         columns = worker.array("chunk columns", (positions, states, lanes), np.float64)
         columns[0, :, :count], columns[0, :, count:] = starts.T, 0.0
-        weights = worker.array("chunk weights", (positions, max(self.weights.slots, 1), lanes), np.float64)
+        weights = worker.array(
+            "chunk weights",
+            (positions if keeps and self.keeps_weights else 1, len(self.weights.twins), lanes),
+            np.float64,
+        )
         lane = np.zeros((LANE_ROWS, lanes))
         lane[PRODUCT] = 1.0
-        steps = self.chunks.rows, self.weights.sets, self.weights.table, np.zeros(lanes, np.uint64)
+        steps = self.chunks.rows, *self.weights, np.zeros(lanes, np.uint64)
         memory = columns, weights, np.zeros((lanes, states)), lane
         return ChunkTile(*steps, first, lengths, *memory, floor, (0,) * lanes, worker.control)
 
     def shifted(self, columns: Array) -> tuple[Array, Array]:
-        """Return columns whose costs join to 0, and what was taken off each."""
+        """Return columns whose semiring sum is the cost 0, and what was taken off each."""
         costs = -self.plus.reduce(-columns, axis=-1)
         return columns - np.where(costs < np.inf, costs, 0.0)[..., None], costs
+
+
+def tiles_of(count: int, lanes: int) -> list[slice]:
+    return [slice(first, min(first + lanes, count)) for first in range(0, count, lanes)]
 
 
 def scan(sweeper: Sweeper) -> Swept | None:
@@ -143,7 +153,7 @@ def scan(sweeper: Sweeper) -> Swept | None:
     Chunks after the first in which every path ends mean nothing.
     """
     chunks, count = sweeper.chunks, len(sweeper.lengths)
-    swept = _on_tiles(sweeper, count, lambda worker, tile: _sweep_warmed_up(sweeper, worker, tile))
+    swept = _on_tiles(sweeper, tiles_of(count, chunks.lanes), partial(_sweep_warmed_up, sweeper))
     failing = _failing_seams(sweeper, swept)
     while len(failing):
         tried = failing
@@ -169,13 +179,13 @@ def scan(sweeper: Sweeper) -> Swept | None:
     return None if sweeper.gives_up else swept
 
 
-def _on_tiles(sweeper: Sweeper, count: int, sweep: Callable[[Worker, slice], Swept]) -> Swept:
-    """Join the sweeps of the tiles of so many chunks. If one rank gives up, all do."""
+def _on_tiles(sweeper: Sweeper, tiles: list[slice], sweep: Callable[[Worker, slice], Swept]) -> Swept:
+    """Join the sweeps of some tiles. If one rank gives up, all do."""
 
     def attempt(worker: Worker, tile: slice) -> tuple[Swept, bool]:
         return sweep(worker, tile), sweeper.gives_up
 
-    parts, given_up = zip(*sweeper.chunks.map(attempt, sweeper.chunks.tiles(count)), strict=True)
+    parts, given_up = zip(*sweeper.chunks.map(attempt, tiles), strict=True)
     sweeper.gives_up = any(given_up)
     return Swept.joined(parts)
 
@@ -183,7 +193,7 @@ def _on_tiles(sweeper: Sweeper, count: int, sweep: Callable[[Worker, slice], Swe
 def _sweep_warmed_up(sweeper: Sweeper, worker: Worker, tile: slice) -> Swept:
     """Sweep some chunks from the columns that a short run over the steps before each gives."""
     first, lanes, direction = sweeper.first[tile], sweeper.chunks.lanes, -1 if sweeper.backward else 1
-    early = np.minimum(abs(first - sweeper.first[0]), min(sweeper.lengths[0] // 8 + 1, _MOST_WARM_UP))
+    early = np.minimum(abs(first - sweeper.first[0]), _warm_up(int(sweeper.lengths[0])))
     starts = sweeper.shifted(np.zeros((len(first), len(sweeper.first_column))))[0]
     starts[first - direction * early == sweeper.first[0]] = sweeper.first_column
     warmed = sweeper.sweep(worker, (first - direction * early, early), starts, lanes, True).ends
@@ -191,12 +201,20 @@ def _sweep_warmed_up(sweeper: Sweeper, worker: Worker, tile: slice) -> Swept:
     return sweeper.sweep(worker, (first, sweeper.lengths[tile]), starts, lanes, False)
 
 
+def _warm_up(length: int) -> int:
+    """Return how many steps early the sweep of a chunk starts."""
+    return min(max(length // 8, min(length // 3 + 1, _USUAL_WARM_UP)), _MOST_WARM_UP)
+
+
 def _sweep_from(sweeper: Sweeper, chunks: Array, starts: Array, is_trial: bool = False) -> Swept:
+    is_narrow = len(chunks) <= 2 * _NARROW_LANES and len(sweeper.first_column) >= _MANY_STATES
+    lanes = min(sweeper.chunks.lanes, _NARROW_LANES) if is_narrow else sweeper.chunks.lanes
+
     def sweep(worker: Worker, tile: slice) -> Swept:
         spans = sweeper.first[chunks[tile]], sweeper.lengths[chunks[tile]]
-        return sweeper.sweep(worker, spans, starts[tile], sweeper.chunks.lanes, is_trial)
+        return sweeper.sweep(worker, spans, starts[tile], lanes, is_trial)
 
-    return _on_tiles(sweeper, len(chunks), sweep)
+    return _on_tiles(sweeper, tiles_of(len(chunks), lanes), sweep)
 
 
 def _by_prefix(sweeper: Sweeper, chunks: Array, column: Array) -> Array:

@@ -1,9 +1,10 @@
 """The total and the expected counts of one long input, from its chunks.
 
-As in `dense.sums`, a pass that raises tiny probabilities to a floor gives an upper bound. If the floor was met,
-a second pass drops them, for a lower bound, and the total stands only if the two agree.
+As in `dense.sums`, a pass that raises tiny probabilities to a floor gives an upper bound. If the floor was
+met, a second pass drops them, for a lower bound, and the total stands only if the two agree.
 
-Counts take a scan in each direction. A chunk then has its first alpha and its last beta, and is counted alone.
+Counts take a scan in each direction. A chunk then has its first alpha and its last beta, and is counted
+alone.
 """
 
 from functools import cached_property
@@ -15,7 +16,7 @@ from fstcore.arrays import Array
 from fstcore.backend import Batch, CountSums, Request, Totals
 from fstcore.fst import Fst
 from fstcore.jit import inline, kernel
-from fstcore_cpu.chunks.scan import Chunks, Sweeper, Swept, Weights, scan
+from fstcore_cpu.chunks.scan import Chunks, Sweeper, Swept, Weights, scan, tiles_of
 from fstcore_cpu.chunks.sweep import (
     ALIVE,
     COST,
@@ -23,6 +24,7 @@ from fstcore_cpu.chunks.sweep import (
     PRODUCT,
     ChunkTile,
     fill,
+    find_twins,
     is_read,
     length_range,
     sweep_backward,
@@ -59,6 +61,7 @@ class _Scanned(NamedTuple):
 class ChunkedSums:
     def __init__(self, fst: Fst, graph: DenseFst, threads: int) -> None:
         self._fst, self._graph, self._threads = fst, graph, threads
+        self._twins = find_twins(fst)
 
     @cached_property
     def _upper(self) -> Probabilities:
@@ -80,11 +83,11 @@ class ChunkedSums:
         return Totals(np.array([found.cost + shifts]), np.array([found.reached]))
 
     def _exact_scan(self, chunks: Chunks, batch: Batch, backward: bool) -> _Scanned | None:
-        upper = _SumSweeper(self._upper, chunks, batch, backward).scanned()
+        upper = _SumSweeper(self._upper, chunks, batch, self._twins, backward).scanned()
         is_floored = self._upper.prepare(batch)[1]
         if upper is None or upper.cost == np.inf or not (is_floored or upper.swept.notes.any()):
             return upper
-        lower = _SumSweeper(self._lower, chunks, batch, backward).scanned()
+        lower = _SumSweeper(self._lower, chunks, batch, self._twins, backward).scanned()
         allowed = 10 * _AGREEMENT * len(upper.swept.costs) + 1e-15 * abs(upper.cost)
         return lower if lower is not None and abs(lower.cost - upper.cost) <= allowed else None
 
@@ -92,15 +95,17 @@ class ChunkedSums:
 class _SumSweeper(Sweeper):
     """Its note on a chunk tells whether the floor was met."""
 
-    plus = np.logaddexp
+    plus, keeps_weights = np.logaddexp, True
 
-    def __init__(self, model: Probabilities, chunks: Chunks, batch: Batch, backward: bool) -> None:
+    def __init__(
+        self, model: Probabilities, chunks: Chunks, batch: Batch, twins: Array, backward: bool
+    ) -> None:
         self.model, fst = model, model.fst
         start, finals = np.zeros((2, fst.num_states))
         start[fst.start], finals[fst.final_states] = 1.0, model.graph.final_weights
         first, self.last_column = map(_costs, (finals, start) if backward else (start, finals))
         first, self._first_cost = self.shifted(first)
-        weights = Weights.of(batch.sets, model.prepare(batch)[0], len(fst.labels), 0.0)
+        weights = Weights.of(batch.sets, model.prepare(batch)[0], twins, 0.0)
         super().__init__(chunks, first, weights, backward)
 
     def scanned(self) -> _Scanned | None:
@@ -147,7 +152,7 @@ def _costs(probabilities: Array) -> Array:
 
 
 def _add_counts(forward: _Scanned, last_beta: Array, sums: CountSums) -> None:
-    """Count each chunk. The tiles' counts are added in order, so their rounding is the same on any threads."""
+    """Count each chunk. The tiles' counts are added in order, so no thread changes their rounding."""
     sweeper, swept = forward.sweeper, forward.swept
     chunks, graph, sets = sweeper.chunks, sweeper.model.graph, sweeper.weights.sets
 
@@ -168,7 +173,7 @@ def _add_counts(forward: _Scanned, last_beta: Array, sums: CountSums) -> None:
         return counts.arcs, counts.entries, first
 
     threads = chunks.team.map(lambda _: chunks.threads, [1] * chunks.team.size)
-    tiles, at_once = chunks.tiles(len(swept.costs)), 2 * sum(threads)
+    tiles, at_once = tiles_of(len(swept.costs), chunks.lanes), 2 * sum(threads)
     for wave in range(0, len(tiles), at_once):
         for arcs, entries, first in chunks.map(count, tiles[wave : wave + at_once]):
             sums.arcs[: len(arcs)] += arcs

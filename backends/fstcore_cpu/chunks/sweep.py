@@ -3,10 +3,11 @@
     column[t][q] = plus over arcs p -> q of column[t - 1][p] x weight(arc) x weight[t][label(arc)]
 
 and then the same over epsilon arcs within position t. Kernels take a `tropical` that is True for costs, where
-plus is min, and None for probabilities. Those are rescaled at each step, and have a floor, as in `dense.sums`.
+plus is min, and None for probabilities. Those are rescaled at each step, and have a floor, as in
+`dense.sums`.
 
-An input begins with step -1, which reads nothing and keeps only the start state. So the epsilons of position 0
-need no code of their own.
+An input begins with step -1, which reads nothing and keeps only the start state. So the epsilons of position
+0 need no code of their own.
 """
 
 import math
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fstcore.arrays import Array
+from fstcore.fst import Fst
 from fstcore.jit import Index, inline, kernel
 from fstcore_cpu.dense.graph import DenseFst
 from fstcore_cpu.dense.sums.passes import HUGE, TINY, floored, pull_group, push_group
@@ -25,6 +27,8 @@ from fstcore_cpu.vectors import Lanes, Vector, gather, lanes_less, load, minimum
 # The rows of `ChunkTile.lane`. A lane's cost is COST - log(PRODUCT), which spares a logarithm at most steps.
 COST, PRODUCT, ALIVE, MOVED = range(4)
 LANE_ROWS = 4
+# Two slots in a row are *twins* if each has one group, with the same sources, as in a dense HMM.
+NO_TWIN, FIRST_TWIN, SECOND_TWIN = range(3)
 _ONE = np.uint64(1)
 
 
@@ -34,11 +38,12 @@ class ChunkTile(NamedTuple):
     rows: Array  # of the whole input
     sets: SetArrays
     table: Array  # the same weights as rows x slots, unless it is empty
+    twins: Array  # what each slot is, of the values above
     cursors: Array  # each lane's row in the flat table
     first: Array  # each lane's first step. Going backward, that is its chunk's last.
     lengths: Array
     columns: Array  # positions x states x lanes. The caller fills position 0.
-    weights: Array  # positions x slots x lanes: of the step into each position, times its scale
+    weights: Array  # slots x lanes, times the step's scale: of the step into each position, or of the last
     ends: Array  # lanes x states: the column after each lane's last step
     lane: (
         Array  # LANE_ROWS x lanes. ALIVE counts the steps that some path read, and MOVED what the floor did.
@@ -46,6 +51,17 @@ class ChunkTile(NamedTuple):
     floor: float
     lanes: Lanes
     control: Array
+
+
+def find_twins(fst: Fst) -> Array:
+    """Return `ChunkTile.twins`."""
+    twins, offsets = np.zeros(max(len(fst.labels), 1), np.uint8), fst.offsets
+    sizes = np.where((np.diff(fst.groups.of_slot) == 1) & (fst.labels > 0), np.diff(offsets), 0)
+    for slot in np.flatnonzero((sizes[:-1] == sizes[1:]) & (sizes[1:] > 1)).tolist():
+        first, second, last = offsets[slot : slot + 3]
+        if not twins[slot] and np.array_equal(fst.source[first:second], fst.source[second:last]):
+            twins[slot : slot + 2] = FIRST_TWIN, SECOND_TWIN
+    return twins
 
 
 @inline
@@ -89,15 +105,43 @@ def _least_through(graph: DenseFst, group: Index, column: Array, lanes: Lanes) -
 
 
 @inline
-def _best_step(graph: DenseFst, before: Array, weights: Array, after: Array, lanes: Lanes) -> None:
+def _through_twins(graph: DenseFst, group: Index, column: Array, lanes: Lanes, tropical: bool | None) -> Any:
+    """Return what arrives through a group and through the next, which has the same sources.
+
+    Each source is loaded once for both. The inner loop waits on its loads, so that nearly halves its time.
+    """
+    first, second = graph.starts[group], graph.starts[np.uint64(group) + _ONE]
+    left = right = spread(0.0 if tropical is None else np.inf, column, lanes)
+    for k in range(second - first):
+        source = load(column, graph.source[first + k], lanes)
+        if tropical is None:
+            left, right = left + source * graph.weight[first + k], right + source * graph.weight[second + k]
+        else:
+            left = minimum(left, source + graph.weight[first + k])
+            right = minimum(right, source + graph.weight[second + k])
+    return left, right
+
+
+@inline
+def _keep_least(column: Array, state: Index, arriving: Vector, lanes: Lanes) -> None:
+    store(column, state, minimum(load(column, state, lanes), arriving))
+
+
+@inline
+def _best_step(graph: DenseFst, tile: ChunkTile, columns: Any, weights: Array) -> None:
+    (before, after), lanes = columns, tile.lanes
     for slot in range(len(weights)):
-        if lanes_less(load(weights, slot, lanes), np.inf):
+        if tile.twins[slot] == FIRST_TWIN:
+            first = graph.first[slot]
+            left, right = _through_twins(graph, first, before, lanes, True)
+            _keep_least(after, graph.target[first], left + load(weights, slot, lanes), lanes)
+            _keep_least(after, graph.target[first + 1], right + load(weights, slot + 1, lanes), lanes)
+        elif tile.twins[slot] == NO_TWIN and lanes_less(load(weights, slot, lanes), np.inf):
             for group in range(np.uint64(graph.first[slot]), np.uint64(graph.last[slot])):
                 arriving = _least_through(graph, group, before, lanes) + load(weights, slot, lanes)
-                store(after, graph.target[group], minimum(load(after, graph.target[group], lanes), arriving))
+                _keep_least(after, graph.target[group], arriving, lanes)
     for group in graph.epsilons:
-        arriving = _least_through(graph, group, after, lanes)
-        store(after, graph.target[group], minimum(load(after, graph.target[group], lanes), arriving))
+        _keep_least(after, graph.target[group], _least_through(graph, group, after, lanes), lanes)
 
 
 @inline
@@ -119,8 +163,14 @@ def is_read(weights: Array, slot: int, lanes: Lanes) -> Any:
 def _sum_step(graph: DenseFst, tile: ChunkTile, columns: Any, weights: Array, scale: Vector) -> None:
     (before, after), lanes = columns, tile.lanes
     for slot in range(len(weights)):
-        if is_read(weights, slot, lanes):
-            store(weights, slot, load(weights, slot, lanes) * scale)
+        store(weights, slot, load(weights, slot, lanes) * scale)
+    for slot in range(len(weights)):
+        if tile.twins[slot] == FIRST_TWIN:
+            first = graph.first[slot]
+            left, right = _through_twins(graph, first, before, lanes, None)
+            _add_floored(tile, after, graph.target[first], left * load(weights, slot, lanes))
+            _add_floored(tile, after, graph.target[first + 1], right * load(weights, slot + 1, lanes))
+        elif tile.twins[slot] == NO_TWIN and is_read(weights, slot, lanes):
             for group in range(np.uint64(graph.first[slot]), np.uint64(graph.last[slot])):
                 exact = pull_group(graph, group, before, lanes) * load(weights, slot, lanes)
                 _add_floored(tile, after, graph.target[group], exact)
@@ -172,7 +222,11 @@ def sweep_forward(graph: DenseFst, tile: ChunkTile, tropical: bool | None) -> No
         if must_stop(tile.control, len(graph.source) + tile.columns.shape[1]):
             return
         old, new = (t - 1, t) if len(tile.columns) > 2 else ((t - 1) & 1, t & 1)
-        before, after, weights = tile.columns[old], tile.columns[new], tile.weights[new]
+        before, after, weights = (
+            tile.columns[old],
+            tile.columns[new],
+            tile.weights[min(t, len(tile.weights) - 1)],
+        )
         _read_weights(tile, t - 1, shortest, weights, nothing)
         fill(after, nothing, lanes)
         for lane in range(len(lanes) if t == 1 else 0):
@@ -182,7 +236,7 @@ def sweep_forward(graph: DenseFst, tile: ChunkTile, tropical: bool | None) -> No
             _sum_step(graph, tile, (before, after), weights, scale)
             scale = _rescale(tile, after)
         else:
-            _best_step(graph, before, weights, after, lanes)
+            _best_step(graph, tile, (before, after), weights)
         if t >= shortest:
             _keep_ends(tile, t, after)
 
@@ -196,7 +250,7 @@ def _floor_state(tile: ChunkTile, column: Array, state: Index) -> None:
 
 @kernel
 def sweep_backward(graph: DenseFst, tile: ChunkTile) -> None:
-    """`sweep_forward` for probabilities, against the arcs. A column leaves out its own position's epsilons."""
+    """`sweep_forward` for probabilities, against the arcs. A column leaves out its position's epsilons."""
     (shortest, longest), lanes = length_range(tile), tile.lanes
     scale = spread(1.0, tile.columns, lanes)
     for t in range(1, longest + 1):

@@ -20,7 +20,7 @@ class TransitionMatrix(NamedTuple):
 
 
 def find_matrix(fst: Fst) -> TransitionMatrix | None:
-    """Return the matrix, if few states are entered, each by arcs of one label that stand in order of source."""
+    """Return the matrix, if few states are entered, each by arcs of one label in order of source."""
     states, group_starts = np.unique(fst.groups.target[: _WIDTHS[-1] + 1]), fst.groups.starts
     if fst.num_epsilons or not 0 < len(states) == len(fst.groups.target) <= _WIDTHS[-1]:
         return None

@@ -2,9 +2,9 @@
 
 1. A pass under a beam finds some path, and so an upper bound on the best cost. If that is far above the beam,
    a wider beam tries for a better one.
-2. A mirrored pass, from the last frame back, finds the least that any path pays after each position, up to half
-   the bound. A pass takes a time that follows its limit and its length, so this and the next together take
-   half as long as the next would alone.
+2. A mirrored pass, from the last frame back, finds the least that any path pays after each position, up to
+   half the bound. A pass takes a time that follows its limit and its length, so this and the next together
+   take half as long as the next would alone.
 3. The exact pass keeps the states whose score is within the upper bound less that lower bound. Its first part
    runs beside the mirrored pass, on a guess at the lower bound which is then checked.
 4. On the way back, each stretch is swept again, narrowly, for the one state and score that it must end in.
@@ -111,7 +111,7 @@ class _Search:
         return end.column + self._fst.final_cost_of[end.notes : end.notes + len(end.column)]
 
     def _upper_bound(self) -> tuple[float, Array]:
-        """Return the cost of some path above the least final cost, or inf, and the best scores of its pass."""
+        """Return some path's cost above the least final cost, or inf, and the best scores of its pass."""
         bound, scores = np.inf, np.zeros(0)
         for beam in _BEAMS if len(self._rows) * self._fst.num_states > _FEW_CELLS else ():
             if bound - self._least_rest[0] > _BEAMS_IN_BOUND * beam:
@@ -130,7 +130,8 @@ class _Search:
             return None
         middle = int(np.maximum.accumulate(beam_scores + rest - rest[0]).searchsorted(half - _BEAMS[0]))
         middle = min(middle, len(self._rows) - 1)
-        # The mirrored pass takes no first arc. Where it has no state left, every path has paid over its limit.
+        # The mirrored pass takes no first arc. Where it has no state left, every path has paid over its
+        # limit.
         least_arc = min(self._fst.least_cost, 0.0)
         guess = half + rest + least_arc
 

@@ -155,7 +155,7 @@ def _finish(
 
 @kernel
 def _walk_back(tokens: Array, token: int, arcs: Array) -> tuple[int, int]:
-    """Write the arcs that lead to a token, the last first. Return their number and the token that they leave."""
+    """Write the arcs that lead to a token, the last first. Return their number and first token."""
     size = 0
     while tokens[token].previous >= 0:
         arcs[size], token, size = tokens[token].arc, signed(tokens[token].previous), size + 1

@@ -14,7 +14,7 @@ from fstcore_bench.workloads import Workload
 
 
 class _Hmm(Contender):
-    """It has the model's probabilities. A task's argument `frames` asks for likelihoods in place of symbols."""
+    """It has the model's probabilities. A task's argument `frames` asks for likelihoods, and not symbols."""
 
     def __init__(self, workload: Workload, side: Side) -> None:
         super().__init__(workload, side)

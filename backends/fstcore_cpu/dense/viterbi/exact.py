@@ -114,7 +114,7 @@ class ExactViterbi:
             return Checkpoint(first + found[1], column, found, first + found[1] < last)
 
         start = Checkpoint(0, np.zeros(self._fst.num_states))
-        best, pieces = np.inf, []
+        best, pieces = np.inf, list[Array]()
         for _, end in stretches_backward(start, len(rows), advance, self._budget):
             cost, _, num_arcs, last_state = end.notes
             if cost == np.inf:
@@ -151,7 +151,7 @@ class ExactViterbi:
 def _viterbi(
     graph: DenseFst, leaving: _Leaving, sets: SetArrays, visits: Array, stretch: _Stretch, trellis: _Trellis
 ) -> tuple[float, int, int, int]:
-    """Return the best cost, how many steps some path reads, the number of the path's arcs, and its first state.
+    """Return the best cost, how many steps some path reads, the path's number of arcs, and its first state.
 
     `visits` has the work of pulling through each row.
     """
