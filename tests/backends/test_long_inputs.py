@@ -98,6 +98,18 @@ def test_a_few_failed_seams_are_swept_again_in_a_narrow_tile(monkeypatch):
     assert_allclose(sums(decoder, [symbols]), sums(serial, [symbols]), 1e-9, 1e-9)
 
 
+@pytest.mark.parametrize("lanes", [None, False])
+def test_label_sets_that_make_no_table(lanes, monkeypatch):
+    monkeypatch.setattr("fstcore.backend.batch._SMALL_TABLE", 0)
+    rng = np.random.default_rng(0)
+    emits = np.eye(9, 12) + np.eye(9, 12, 3) + np.eye(9, 12, 2) * (np.arange(9) % 2)[:, None]
+    fst = hmm(np.full(9, 1 / 9), rng.dirichlet(np.ones(9), 9), emits / emits.sum(axis=1, keepdims=True))
+    inputs = [rng.integers(1, 13, 500)]
+    decoder, serial = Decoder(fst, chunk=20, lanes=lanes), Decoder(fst, "serial")
+    assert decoder.viterbi(inputs) == serial.viterbi(inputs)
+    assert_allclose(sums(decoder, inputs), sums(serial, inputs), 1e-9, 1e-9)
+
+
 def test_a_cost_far_above_the_chunks_guess_widens_the_margin():
     fst, inputs = case("tenths", seed=2, steps=400)
     costs = inputs[0].costs.copy()

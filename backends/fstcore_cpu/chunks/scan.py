@@ -32,6 +32,8 @@ Result = TypeVar("Result")
 _USUAL_WARM_UP, _MOST_WARM_UP = 128, 512
 # A matrix takes a lane for each state. Up to this many, that is no slower than sweeping in turn.
 _FEW_STATES = 8
+# Of many chunks that fail, this many are swept again first. The rest follow only if that mends half of those.
+_SAMPLE = 16
 # With this many states, it is worth another kernel to sweep a few chunks again in a narrower tile.
 _MANY_STATES, _NARROW_LANES = 256, 4
 
@@ -133,7 +135,8 @@ class Sweeper:
         )
         lane = np.zeros((LANE_ROWS, lanes))
         lane[PRODUCT] = 1.0
-        steps = self.chunks.rows, *self.weights, np.zeros(lanes, np.uint64)
+        slots = np.arange(len(self.weights.twins), dtype=np.uint32)
+        steps = self.chunks.rows, *self.weights, np.zeros(lanes, np.uint64), slots
         memory = columns, weights, np.zeros((lanes, states)), lane
         return ChunkTile(*steps, first, lengths, *memory, floor, (0,) * lanes, worker.control)
 
@@ -155,12 +158,11 @@ def scan(sweeper: Sweeper) -> Swept | None:
     chunks, count = sweeper.chunks, len(sweeper.lengths)
     swept = _on_tiles(sweeper, tiles_of(count, chunks.lanes), partial(_sweep_warmed_up, sweeper))
     failing = _failing_seams(sweeper, swept)
-    while len(failing):
-        tried = failing
+    tried = failing[:_SAMPLE] if len(failing) > 2 * _SAMPLE else failing
+    while len(tried):
         swept.put(tried, _sweep_from(sweeper, tried, swept.ends[tried - 1]))
-        failing = _failing_seams(sweeper, swept)
-        if 2 * len(failing) > len(tried):
-            break
+        before, failing = len(failing), _failing_seams(sweeper, swept)
+        tried = failing if 2 * (before - len(failing)) >= len(tried) else failing[:0]
 
     if len(failing) and chunks.lanes > 1 and len(sweeper.first_column) <= _FEW_STATES:
         rest = np.arange(failing[0], count)

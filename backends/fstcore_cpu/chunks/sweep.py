@@ -17,7 +17,7 @@ import numpy as np
 
 from fstcore.arrays import Array
 from fstcore.fst import Fst
-from fstcore.jit import Index, inline, kernel
+from fstcore.jit import Index, inline, kernel, signed
 from fstcore_cpu.dense.graph import DenseFst
 from fstcore_cpu.dense.sums.passes import HUGE, TINY, floored, pull_group, push_group
 from fstcore_cpu.interrupts import must_stop
@@ -40,6 +40,7 @@ class ChunkTile(NamedTuple):
     table: Array  # the same weights as rows x slots, unless it is empty
     twins: Array  # what each slot is, of the values above
     cursors: Array  # each lane's row in the flat table
+    slots: Array  # those that a step visits. It starts with all of them.
     first: Array  # each lane's first step. Going backward, that is its chunk's last.
     lengths: Array
     columns: Array  # positions x states x lanes. The caller fills position 0.
@@ -71,8 +72,22 @@ def fill(rows: Array, value: float, lanes: Lanes) -> None:
 
 
 @inline
-def _read_weights(tile: ChunkTile, offset: int, shortest: int, weights: Array, nothing: float) -> None:
-    """Give each slot its weight in each lane, at the step that is `offset` from the lane's first."""
+def _list_slot(tile: ChunkTile, count: int, slot: int) -> int:
+    """Add a slot and any twin of it to the `count` that are listed, and return their new number."""
+    if count == 0 or tile.slots[count - 1] < slot:
+        for each in range(
+            slot - (tile.twins[slot] == SECOND_TWIN), slot + 1 + (tile.twins[slot] == FIRST_TWIN)
+        ):
+            tile.slots[count], count = each, count + 1
+    return count
+
+
+@inline
+def _read_weights(tile: ChunkTile, offset: int, shortest: int, weights: Array, nothing: float) -> int:
+    """Give each slot its weight in each lane, at the step that is `offset` from the lane's first.
+
+    Return how many of `tile.slots` the step is to visit. With one lane, those are only its row's.
+    """
     sets, table = tile.sets, tile.table
     if len(table) and 0 < abs(offset) < shortest - 1:  # every lane that is in use has a step that reads a row
         for lane in range(len(tile.lanes)):
@@ -80,14 +95,17 @@ def _read_weights(tile: ChunkTile, offset: int, shortest: int, weights: Array, n
             tile.cursors[lane] = tile.rows[np.uint64(step)] * table.shape[1]
         for slot in range(len(weights)):
             store(weights, slot, gather(table[0, slot:], tile.cursors, 0, tile.lanes))
-        return
+        return len(weights)
     fill(weights, nothing, tile.lanes)
+    lists_slots, count = len(tile.lanes) == 1 and not len(table), 0
     for lane in range(len(tile.lanes)):
         step = tile.first[lane] + offset
         if abs(offset) < tile.lengths[lane] and step >= 0:
             row = np.uint64(tile.rows[np.uint64(step)])
             for entry in range(np.uint64(sets.starts[row]), np.uint64(sets.starts[row + _ONE])):
                 weights[sets.slot[entry], lane] = sets.weight[entry]
+                count = _list_slot(tile, count, signed(sets.slot[entry])) if lists_slots else count
+    return count if lists_slots else len(weights)
 
 
 @inline
@@ -128,29 +146,32 @@ def _keep_least(column: Array, state: Index, arriving: Vector, lanes: Lanes) -> 
 
 
 @inline
-def _best_step(graph: DenseFst, tile: ChunkTile, columns: Any, weights: Array) -> None:
+def _best_step(graph: DenseFst, tile: ChunkTile, columns: Any, weights: Array, count: int) -> None:
     (before, after), lanes = columns, tile.lanes
-    for slot in range(len(weights)):
+    for slot in tile.slots[:count]:
+        weight = load(weights, slot, lanes)
         if tile.twins[slot] == FIRST_TWIN:
             first = graph.first[slot]
             left, right = _through_twins(graph, first, before, lanes, True)
-            _keep_least(after, graph.target[first], left + load(weights, slot, lanes), lanes)
+            _keep_least(after, graph.target[first], left + weight, lanes)
             _keep_least(after, graph.target[first + 1], right + load(weights, slot + 1, lanes), lanes)
-        elif tile.twins[slot] == NO_TWIN and lanes_less(load(weights, slot, lanes), np.inf):
+        elif tile.twins[slot] == NO_TWIN and lanes_less(weight, np.inf):
             for group in range(np.uint64(graph.first[slot]), np.uint64(graph.last[slot])):
-                arriving = _least_through(graph, group, before, lanes) + load(weights, slot, lanes)
-                _keep_least(after, graph.target[group], arriving, lanes)
+                _keep_least(
+                    after, graph.target[group], _least_through(graph, group, before, lanes) + weight, lanes
+                )
     for group in graph.epsilons:
         _keep_least(after, graph.target[group], _least_through(graph, group, after, lanes), lanes)
 
 
 @inline
-def _add_floored(tile: ChunkTile, column: Array, state: Index, exact: Vector) -> None:
+def _add_floored(tile: ChunkTile, column: Array, state: Index, exact: Vector) -> Vector:
     arriving, lanes = exact, tile.lanes
     if lanes_less(exact, TINY):
         arriving = floored(exact, tile.floor)
         store(tile.lane, MOVED, load(tile.lane, MOVED, lanes) + (arriving - exact))
     store(column, state, load(column, state, lanes) + arriving)
+    return arriving
 
 
 @inline
@@ -160,31 +181,34 @@ def is_read(weights: Array, slot: int, lanes: Lanes) -> Any:
 
 
 @inline
-def _sum_step(graph: DenseFst, tile: ChunkTile, columns: Any, weights: Array, scale: Vector) -> None:
+def _sum_step(graph: DenseFst, tile: ChunkTile, columns: Any, weights: Array, count: int) -> Vector:
+    """Fill the second column from the first, and return the sum of what arrived."""
     (before, after), lanes = columns, tile.lanes
-    for slot in range(len(weights)):
-        store(weights, slot, load(weights, slot, lanes) * scale)
-    for slot in range(len(weights)):
+    total = spread(0.0, after, lanes)
+    for slot in tile.slots[:count]:
+        weight = load(weights, slot, lanes)
         if tile.twins[slot] == FIRST_TWIN:
             first = graph.first[slot]
             left, right = _through_twins(graph, first, before, lanes, None)
-            _add_floored(tile, after, graph.target[first], left * load(weights, slot, lanes))
-            _add_floored(tile, after, graph.target[first + 1], right * load(weights, slot + 1, lanes))
+            total += _add_floored(tile, after, graph.target[first], left * weight)
+            total += _add_floored(
+                tile, after, graph.target[first + 1], right * load(weights, slot + 1, lanes)
+            )
         elif tile.twins[slot] == NO_TWIN and is_read(weights, slot, lanes):
             for group in range(np.uint64(graph.first[slot]), np.uint64(graph.last[slot])):
-                exact = pull_group(graph, group, before, lanes) * load(weights, slot, lanes)
-                _add_floored(tile, after, graph.target[group], exact)
+                total += _add_floored(
+                    tile, after, graph.target[group], pull_group(graph, group, before, lanes) * weight
+                )
     for group in graph.epsilons:
-        _add_floored(tile, after, graph.target[group], minimum(pull_group(graph, group, after, lanes), HUGE))
+        exact = minimum(pull_group(graph, group, after, lanes), HUGE)
+        total += _add_floored(tile, after, graph.target[group], exact)
+    return total
 
 
 @inline
-def _rescale(tile: ChunkTile, column: Array) -> Vector:
+def _rescale(tile: ChunkTile, total: Vector) -> Vector:
     """Add a column's sum to each lane's cost, and return the scale of the next step."""
     lanes = tile.lanes
-    total = spread(0.0, column, lanes)
-    for state in range(len(column)):
-        total += load(column, state, lanes)
     store(tile.lane, ALIVE, load(tile.lane, ALIVE, lanes) + where_less(0.0, total, 1.0, 0.0))
     total = where_less(0.0, total, where_less(total, HUGE, total, np.nan), 1.0)
     product = load(tile.lane, PRODUCT, lanes) * total
@@ -194,7 +218,7 @@ def _rescale(tile: ChunkTile, column: Array) -> Vector:
             if not TINY <= tile.lane[PRODUCT, lane] <= HUGE:
                 tile.lane[COST, lane] -= math.log(tile.lane[PRODUCT, lane])
                 tile.lane[PRODUCT, lane] = 1.0
-    return spread(1.0, column, lanes) / total
+    return spread(1.0, tile.lane, lanes) / total
 
 
 @inline
@@ -222,30 +246,29 @@ def sweep_forward(graph: DenseFst, tile: ChunkTile, tropical: bool | None) -> No
         if must_stop(tile.control, len(graph.source) + tile.columns.shape[1]):
             return
         old, new = (t - 1, t) if len(tile.columns) > 2 else ((t - 1) & 1, t & 1)
-        before, after, weights = (
-            tile.columns[old],
-            tile.columns[new],
-            tile.weights[min(t, len(tile.weights) - 1)],
-        )
-        _read_weights(tile, t - 1, shortest, weights, nothing)
+        before, after = tile.columns[old], tile.columns[new]
+        weights = tile.weights[min(t, len(tile.weights) - 1)]
+        count = _read_weights(tile, t - 1, shortest, weights, nothing)
         fill(after, nothing, lanes)
         for lane in range(len(lanes) if t == 1 else 0):
             if tile.first[lane] < 0:
                 after[graph.start, lane] = before[graph.start, lane]
         if tropical is None:
-            _sum_step(graph, tile, (before, after), weights, scale)
-            scale = _rescale(tile, after)
+            for slot in tile.slots[:count]:
+                store(weights, slot, load(weights, slot, lanes) * scale)
+            entered = load(after, graph.start, lanes)
+            scale = _rescale(tile, entered + _sum_step(graph, tile, (before, after), weights, count))
         else:
-            _best_step(graph, tile, (before, after), weights)
+            _best_step(graph, tile, (before, after), weights, count)
         if t >= shortest:
             _keep_ends(tile, t, after)
 
 
 @inline
-def _floor_state(tile: ChunkTile, column: Array, state: Index) -> None:
+def _floor_state(tile: ChunkTile, column: Array, state: Index) -> Vector:
     exact = minimum(load(column, state, tile.lanes), HUGE)
     store(column, state, spread(0.0, column, tile.lanes))
-    _add_floored(tile, column, state, exact)
+    return _add_floored(tile, column, state, exact)
 
 
 @kernel
@@ -275,8 +298,9 @@ def sweep_backward(graph: DenseFst, tile: ChunkTile) -> None:
             for lane in range(len(lanes)):
                 if tile.lengths[lane] == t and tile.first[lane] + 1 - t < 0:
                     earlier[graph.start, lane] = later[graph.start, lane] * weights[0, lane]
+        total = spread(0.0, earlier, lanes)
         for state in range(len(earlier)):
-            _floor_state(tile, earlier, state)
-        scale = _rescale(tile, earlier)
+            total += _floor_state(tile, earlier, state)
+        scale = _rescale(tile, total)
         if t >= shortest:
             _keep_ends(tile, t, earlier)
