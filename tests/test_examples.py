@@ -56,7 +56,7 @@ def test_mmi():
     assert 0 < losses[-1] < losses[0] / 10
 
 
-PAGES = ["commands", "python", "pynini", "backends", "speech", "language"]
+PAGES = ["commands", "python", "pynini", "backends", "speech", "language", "hmm", "alignment"]
 
 
 @pytest.mark.parametrize("page", ["README.md", *(f"docs/{name}.md" for name in PAGES)])

@@ -96,7 +96,9 @@ def _utterances(text: str, lines: list[str], path: str, format: str | None) -> I
     if not (first := list(islice(matrices, 2))):
         raise FormatError(path, "the file holds no matrix")
     rows = [[*line.split(None, 1), ""][:2] for line in lines if line.strip()]
-    if len(first) == 1 and not (rows and rows[0][0] == first[0][0]):
+    if not rows:
+        raise FormatError(text, "the file has no words")
+    if len(first) == 1 and all(name != first[0][0] for name, _ in rows):
         yield _Utterance(None, lines, first[0][1])
         return
     if len(first) > 1 and format == "srt":

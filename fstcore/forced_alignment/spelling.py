@@ -21,6 +21,7 @@ UNSPELLED: Part = ONSET, ANY_SPEECH
 
 # Unicode counts these as punctuation, but they are read aloud.
 _SPOKEN_MARKS = "%&@#\u00a7\u2030\uff05"
+_INVISIBLE = "Cf", "Cc"  # Unicode's categories of format and control characters
 _APOSTROPHES = str.maketrans("\u2019\u2018\u02bc\u00b4`", "'''''")
 # How many of a word's shortest splits are looked for in the frames, beside the tokeniser's own.
 _SPLITS = 4
@@ -64,7 +65,7 @@ class Speller:
 
     def _spelled(self, text: str) -> Part | None:
         """Spell a text as it is, or else without its invisible characters, accents and apostrophes."""
-        plain = "".join(each for each in text if unicodedata.category(each) != "Cf")
+        plain = "".join(each for each in text if unicodedata.category(each) not in _INVISIBLE)
         bare = "".join(
             each for each in unicodedata.normalize("NFKD", plain) if not unicodedata.combining(each)
         )
@@ -105,7 +106,7 @@ class Speller:
 
 def _is_silent(character: str) -> bool:
     kind = unicodedata.category(character)
-    return (kind[0] == "P" or kind == "Cf") and character not in _SPOKEN_MARKS
+    return (kind[0] == "P" or kind in _INVISIBLE) and character not in _SPOKEN_MARKS
 
 
 def _parts_a_word(character: str) -> bool:

@@ -48,6 +48,7 @@ def shown(words):
         ("10 20", "_ten|twenty_", "10:1-4 20:5-11"),
         ("STRAßE co\u00adop U.S.", "stras_se|co_op|u|s", "STRAßE:0-8 co\u00adop:9-14 U.S.:15-18"),
         ("", "ab", ""),
+        ("ab.\0", "ab", "ab.\0:0-2"),
         ("... ?", "ab", "...:0-0 ?:0-0"),
     ],
 )
@@ -204,6 +205,7 @@ def test_matrices_without_names(aligning):
     np.savez("one.npz", spoken("hi"))
     np.save("batch.npy", np.stack([spoken("hi"), spoken("no")]))
     assert aligning("hi", "one.npz").out.startswith("one 1 0.000 0.040 hi")
+    assert aligning("other no\narr_0 hi", "one.npz").out.startswith("arr_0 1 0.000 0.040 hi")
     assert [line[:1] for line in aligning("hi\nno\n", "batch.npy").out.splitlines()] == ["1", "2"]
 
 
@@ -211,6 +213,7 @@ def test_matrices_without_names(aligning):
     ("text", "arguments", "message"),
     [
         ("far too long", ["one.npy"], "too long for its frames"),
+        ("\n", ["one.npy"], "has no words"),
         ("hi", ["text.txt"], "TEXT and then EMISSIONS"),
         ("hi", ["none.npy"], "no such file"),
         ("hi", ["two.npz"], 'no line begins with the name of an utterance of two.npz, such as "a"'),
