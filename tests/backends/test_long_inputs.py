@@ -170,7 +170,7 @@ def left_to_right(rng, states, whole):
 
 @pytest.mark.parametrize("budget", [1, 1 << 28])
 def test_left_to_right_machines_agree_with_serial(budget, monkeypatch):
-    monkeypatch.setattr("fstcore_cpu.left_to_right.search._BEAMS", (0.5, 4.0))
+    monkeypatch.setattr("fstcore_cpu.left_to_right.search._BEAM", 0.5)
     monkeypatch.setattr("fstcore_cpu.left_to_right.search._FEW_CELLS", 0)
     monkeypatch.setattr("fstcore_cpu.left_to_right.passes._STRETCH_FRAMES", 3)
     outcomes = set()

@@ -1,7 +1,7 @@
 """The passes of the left-to-right search.
 
-1. A pass under a beam finds some path, and so an upper bound on the best cost. If that is far above the beam,
-   a wider beam tries for a better one.
+1. A pass under a beam finds some path, and so an upper bound on the best cost. If it loses its way, the next
+   two passes are tried with growing guesses in place of that bound. A path within a guess proves it right.
 2. A mirrored pass, from the last frame back, finds the least that any path pays after each position, up to
    half the bound. A pass takes a time that follows its limit and its length, so this and the next together
    take half as long as the next would alone.
@@ -28,8 +28,11 @@ from fstcore_cpu.outcome import Outcome, Part, over_spans
 from fstcore_cpu.plan import CpuPlan
 from fstcore_cpu.workers import Worker, Workers
 
-# The beams, in nats. The second is tried only if the bound is over so many times as large.
-_BEAMS, _BEAMS_IN_BOUND = (500.0, 4000.0), 16
+# The beam of the first pass, in nats.
+_BEAM = 500.0
+# The first guess at a limit is twice what the beam's path would cost if it were like the cheapest of so many
+# parts. Each later guess is so many times larger, up to this cost for each step.
+_PARTS, _GROWTH, _HOPELESS_STEP = 16, 1.5, 4.0
 # Up to this many frames x states, the exact pass alone is done sooner.
 _FEW_CELLS = 1 << 22
 _FAR = 1 << 40  # steps, for a state that leads to no final state
@@ -74,12 +77,14 @@ class _Search:
     def best_path(self) -> tuple[float, int, Array]:
         """Return the best cost, how many steps some path reads, and the path's arcs."""
         steps, start = len(self._rows), first_checkpoint(self._fst.start)
-        limit, beam_scores = self._upper_bound()
-        exact = self._pass(self._with_rounding(limit), np.inf)
-        with exact.showing("finding the best path"):
-            middle, first_part = self._first_part(exact, beam_scores) or (start, iter(()))
-            end, last_part = (middle, iter(())) if middle.is_dead else self._sweep(exact, middle, steps)
-        totals, path = self._totals(end), np.zeros(steps, np.int64)
+        for limit, beam_scores in self._limits():
+            exact = self._pass(self._with_rounding(limit), np.inf)
+            with exact.showing("finding the best path"):
+                middle, first_part = self._first_part(exact, beam_scores) or (start, iter(()))
+                end, last_part = (middle, iter(())) if middle.is_dead else self._sweep(exact, middle, steps)
+            if self._above_least_final(totals := self._totals(end)) <= limit:
+                break
+        path = np.zeros(steps, np.int64)
         if not totals.min(initial=np.inf) < np.inf:
             return np.inf, self._reached(), path[:0]
 
@@ -110,25 +115,38 @@ class _Search:
     def _totals(self, end: Checkpoint) -> Array:
         return end.column + self._fst.final_cost_of[end.notes : end.notes + len(end.column)]
 
-    def _upper_bound(self) -> tuple[float, Array]:
-        """Return some path's cost above the least final cost, or inf, and the best scores of its pass."""
-        bound, scores = np.inf, np.zeros(0)
-        for beam in _BEAMS if len(self._rows) * self._fst.num_states > _FEW_CELLS else ():
-            if bound - self._least_rest[0] > _BEAMS_IN_BOUND * beam:
-                narrow = self._pass(np.inf, beam)
-                with narrow.showing("finding a first path"):
-                    cost = float(self._totals(narrow.run(self._fst.start)).min(initial=np.inf))
-                if cost < np.inf and (cost := cost - float(self._fst.final_costs.min())) < bound:
-                    bound, scores = cost, narrow.best
-        return bound, scores
+    def _limits(self) -> Iterator[tuple[float, Array]]:
+        """Yield costs to try as the limit, above the least final cost, and the beam's best scores.
+
+        The last is the cost of some path, or inf.
+        """
+        steps, least = len(self._rows), self._least_rest[0]
+        if steps * self._fst.num_states <= _FEW_CELLS:
+            yield np.inf, np.zeros(0)
+            return
+        narrow = self._pass(np.inf, _BEAM)
+        with narrow.showing("finding a first path"):
+            end = narrow.run(self._fst.start)
+        bound = self._above_least_final(self._totals(end))
+        scores = narrow.best + self._least_rest - least  # these never fall
+        parts = np.diff(scores[np.linspace(0, end.position, _PARTS + 1).astype(int)])
+        guess = 2 * _PARTS * max(parts.min(), 0.0) * steps / max(end.position, 1) + 8 * _BEAM
+        while _GROWTH * guess < min(bound - least, _HOPELESS_STEP * steps):
+            yield guess + least, scores
+            guess *= _GROWTH
+        yield bound, scores
+
+    def _above_least_final(self, totals: Array) -> float:
+        best = float(totals.min(initial=np.inf))
+        return best - float(self._fst.final_costs.min()) if best < np.inf else best
 
     def _first_part(self, exact: Pass, beam_scores: Array) -> tuple[Checkpoint, _Stretches] | None:
         """Give the exact pass its lower bounds, and meanwhile sweep it to about the middle of its cost."""
         rest, start = self._least_rest, first_checkpoint(self._fst.start)
         half = (exact.limits.cost - rest[0]) / 2
-        if not _BEAMS[0] < half < np.inf or (band := self._machine.mirrored) is None:
+        if not _BEAM < half < np.inf or (band := self._machine.mirrored) is None:
             return None
-        middle = int(np.maximum.accumulate(beam_scores + rest - rest[0]).searchsorted(half - _BEAMS[0]))
+        middle = int(np.maximum.accumulate(beam_scores).searchsorted(half - _BEAM))
         middle = min(middle, len(self._rows) - 1)
         # The mirrored pass takes no first arc. Where it has no state left, every path has paid over its
         # limit.
@@ -159,7 +177,7 @@ class _Search:
 
     def _reached(self) -> int:
         """Return how many steps some path reads, whether or not it can end."""
-        for beam in _BEAMS[0], np.inf:
+        for beam in _BEAM, np.inf:
             if not (end := self._pass(np.inf, beam, must_end=False).run(self._fst.start)).is_dead:
                 break
         return end.position
