@@ -14,8 +14,11 @@ from fstcore_cpu.plan import (
     BACKOFF_SCORER,
     BOUNDS_16,
     BOUNDS_32,
+    CHUNKS,
     DENSE_VITERBI,
+    FEW_STATES,
     LAZY_COMPOSITION,
+    LEFT_TO_RIGHT,
     PYTHON,
     REFERENCE,
     SCALED_SUMS,
@@ -41,6 +44,8 @@ COMPOSED = machine(40_000, 150_000_000, 400_000, 40_000, shared_size=BIGRAM.size
 UNREPEATED = machine(40_000, 150_000_000, 400_000, 40_000)
 HMM = machine(3_000, 50_000, 50_000, 3_000)
 CYCLIC = machine(3_000, 50_000, 50_000, 3_000, epsilon_cycles=1)
+SMALL_HMM = machine(5, 20, 20, 5, matrix=SimpleNamespace(slot=[0] * 4))
+TRANSCRIPT = machine(100_000, 250_000, 250_000, 100_000, band=object())
 SPEECH = machine(1, 32, 32, 1, is_speech_graph=True)
 
 VITERBI, FORWARD, COUNTS = map(Request, ("viterbi", "forward", "counts"))
@@ -100,6 +105,17 @@ TABLE = [
     (SPEECH, needing(TEN_BEST, SPEECH_GRAPH), "frames", FRAMES, {}, LAZY_COMPOSITION, 1, 2, ()),
     (GRAMMAR, needing(FORWARD, NGRAM_MODEL), "strings", ONE, {}, BACKOFF_SCORER, 1, 1, ()),
     (CYCLIC, FORWARD, "frames", FRAMES, {}, TOKEN_PASSING, 1, 2, ()),
+    (HMM, VITERBI, "frames", [100_000], {}, CHUNKS, 16, 2, (DENSE_VITERBI,)),
+    (HMM, VITERBI, "frames", [100_000, 9], {}, CHUNKS, 16, 2, (BOUNDS_16, *AFTER_BOUNDS)),
+    (HMM, COUNTS, "frames", [100_000], {}, CHUNKS, 16, 2, (SCALED_SUMS, TOKEN_PASSING)),
+    (HMM, FORWARD, "frames", [5000] * 128, {}, SCALED_SUMS, 16, 2, (TOKEN_PASSING,)),
+    (HMM, VITERBI, "frames", [100_000], {"prunes": True}, TOKEN_PASSING, 1, 1, ()),
+    (BIGRAM, VITERBI, "sets", [20_000], {}, CHUNKS, 1, 2, (DENSE_VITERBI,)),
+    (BIGRAM, VITERBI, "sets", [20_000], {"threads": 1}, DENSE_VITERBI, 1, 1, ()),
+    (BIGRAM, COUNTS, "sets", [2000], {}, CHUNKS, 1, 2, (SCALED_SUMS, TOKEN_PASSING)),
+    (SMALL_HMM, VITERBI, "sets", [1_000_000], {}, FEW_STATES, 4, 1, ()),
+    (SMALL_HMM, VITERBI, "sets", [10_000_000], {"threads": 8}, CHUNKS, 16, 8, (DENSE_VITERBI,)),
+    (TRANSCRIPT, VITERBI, "frames", [180_000], {}, LEFT_TO_RIGHT, 8, 2, ()),
 ]
 # fmt: on
 
@@ -112,6 +128,12 @@ def test_the_table_of_plans(row):
     assert chosen.search in str(chosen) and chosen.why in str(chosen)
     with pytest.raises(FrozenInstanceError):
         chosen.lanes = 2
+
+
+def test_the_cuts_of_a_sum_do_not_depend_on_the_threads_or_ranks():
+    for request in FORWARD, COUNTS:
+        plans = [planned(HMM, request, "frames", [50_000], threads=n, ranks=n) for n in (1, 2, 7)]
+        assert len({each.cuts for each in plans}) == 1
 
 
 def test_the_steps_that_a_budget_paid_for_set_the_threads_of_the_rest():

@@ -148,3 +148,11 @@ def test_a_small_job_prunes_as_compiled_code_does(tmp_path, monkeypatch, limits)
         interpreted, compiled = (Decoder(fst, search=way, **limits) for way in ("python", "frontier"))
         assert interpreted.viterbi(frames) == compiled.viterbi(frames)
         assert "_frontier" not in vars(interpreted.backend)
+
+
+@pytest.mark.parametrize("beam", [4.0, np.inf])
+def test_checkpoints_change_no_path_through_a_graph(file, beam):
+    graph = ctc_graph(file(arpa_text(unigrams("a", "ab", "ba", "abb"))), ["<blk>", "|", "a", "b"])
+    frames = [fstcore.Emissions(np.random.default_rng(seed).uniform(0, 3, (3000, 4))) for seed in range(2)]
+    small, large = (Decoder(graph, beam=beam, boost={"ab ba": 1.0}, memory_budget=n) for n in (1000, 10**9))
+    assert small.viterbi(frames) == large.viterbi(frames)
