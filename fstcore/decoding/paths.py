@@ -19,6 +19,7 @@ from fstcore.factored import FactoredFst
 from fstcore.inputs.encoding import Encoder, Tokens
 from fstcore.inputs.tokens import Detokenizer
 from fstcore.jit import compiled_late
+from fstcore.limits import MAX_ARCS
 from fstcore.speech.alphabet import piece_text
 from fstcore.symbols import IDENTITY, NO_SYMBOLS, UNKNOWN
 
@@ -27,7 +28,7 @@ DIVERGENT_CYCLE = "an epsilon cycle on an accepting path has probability 1 or mo
 
 # Paths that write this many labels on average make their text only when it is read.
 _LONG_OUTPUT = 2000
-# From this many steps, it pays to look the labels' costs up in a table.
+# From this many steps, it pays to look the labels' costs up in a table, and to write narrow labels.
 _MANY_STEPS = 100_000
 
 
@@ -55,7 +56,7 @@ class PathArrays:
             return self.writer.texts(np.array([0, len(written)]), written, self.outside)[0]
         if name == "olabel_array":
             has_copies = self.writer.cascade.copies and written.min(initial=0) < 0
-            return frozen(self.details("olabels", number) if has_copies else written, np.int64)
+            return frozen(self.details("olabels", number) if has_copies else written, np.int32)
         if name == "moves":
             return arcs.tolist()
         if name == "arcs":
@@ -133,12 +134,16 @@ class PathWriter:
 
         `costs` has what each path pays for the labels that it reads. The float64 sum of its arcs is added.
         """
-        fst, written = self.fst, np.empty(len(starts) + len(arcs), int)
+        fst, is_long = self.fst, _MANY_STEPS < len(arcs) <= MAX_ARCS
+        written = np.empty(len(starts) + len(arcs), np.int32 if is_long else np.int64)
         if self.encoder.input_side.stop_cost:
             costs += self.encoder.input_side.stop_cost
         finals = self._no_final_costs if partial else fst.final_cost_of
         machine = fst.cost, fst.target, fst.olabel, finals, fst.start
-        count = path_loops.run(path_loops.add_up, len(arcs), machine, starts, arcs, costs, written)
+        if is_long:
+            count = compiled_late(path_loops.add_up)(machine, starts, arcs, costs, written)
+        else:
+            count = path_loops.run(path_loops.add_up, len(arcs), machine, starts, arcs, costs, written)
         olabels = written[len(starts) : len(starts) + count]
         arrays = PathArrays(self, starts, arcs, written[: len(starts)], olabels, (), timed, partial)
         return self.from_arrays(costs, arrays, partial)

@@ -61,10 +61,10 @@ class Path(_Deferring):
 
     @property
     def olabel_array(self) -> Array:
-        """`olabels` as a read-only array, which a long path gives much sooner than the list."""
+        """`olabels` as a read-only int32 array, which a long path gives much sooner than the list."""
         source = getattr(self, "_source", None)
         if source is None or isinstance(source, _PickledMoves):
-            return frozen(self.olabels, np.int64)
+            return frozen(self.olabels, np.int32)
         return source.details("olabel_array", self._number)
 
     def __eq__(self, other: object) -> bool:

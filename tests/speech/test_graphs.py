@@ -16,7 +16,7 @@ from fstcore.testing.machines import random_machine
 from fstcore_bench.contenders.speech import word_error
 from tests import needs
 from tests.models import arpa_text
-from tests.speech.cases import LETTERS, UNIGRAMS, heard
+from tests.speech.cases import LETTERS, UNIGRAMS, heard, unigrams
 
 
 @pytest.fixture(params=[False, True], ids=["factors", "composed"])

@@ -28,8 +28,8 @@ from fstcore_cpu.workers import Worker, Workers
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-# A sweep starts early by an eighth of a chunk, within these numbers of steps, or by a third of a short chunk.
-_USUAL_WARM_UP, _MOST_WARM_UP = 128, 512
+# A sweep starts early by an eighth of a chunk, within these numbers of steps, or by half of a short chunk.
+_USUAL_WARM_UP, _MOST_WARM_UP = 256, 512
 # A matrix takes a lane for each state. Up to this many, that is no slower than sweeping in turn.
 _FEW_STATES = 8
 # Of many chunks that fail, this many are swept again first. The rest follow only if that mends half of those.
@@ -205,11 +205,11 @@ def _sweep_warmed_up(sweeper: Sweeper, worker: Worker, tile: slice) -> Swept:
 
 def _warm_up(length: int) -> int:
     """Return how many steps early the sweep of a chunk starts."""
-    return min(max(length // 8, min(length // 3 + 1, _USUAL_WARM_UP)), _MOST_WARM_UP)
+    return min(max(length // 8, min(length // 2 + 1, _USUAL_WARM_UP)), _MOST_WARM_UP)
 
 
 def _sweep_from(sweeper: Sweeper, chunks: Array, starts: Array, is_trial: bool = False) -> Swept:
-    is_narrow = len(chunks) <= 2 * _NARROW_LANES and len(sweeper.first_column) >= _MANY_STATES
+    is_narrow = len(chunks) <= _NARROW_LANES and len(sweeper.first_column) >= _MANY_STATES
     lanes = min(sweeper.chunks.lanes, _NARROW_LANES) if is_narrow else sweeper.chunks.lanes
 
     def sweep(worker: Worker, tile: slice) -> Swept:

@@ -28,7 +28,7 @@ from fstcore_cpu.vectors import Lanes, Vector, gather, lanes_less, load, minimum
 COST, PRODUCT, ALIVE, MOVED = range(4)
 LANE_ROWS = 4
 # Two slots in a row are *twins* if each has one group, with the same sources, as in a dense HMM.
-NO_TWIN, FIRST_TWIN, SECOND_TWIN = range(3)
+NO_TWIN, SECOND_TWIN = -1, -2
 _ONE = np.uint64(1)
 
 
@@ -38,7 +38,7 @@ class ChunkTile(NamedTuple):
     rows: Array  # of the whole input
     sets: SetArrays
     table: Array  # the same weights as rows x slots, unless it is empty
-    twins: Array  # what each slot is, of the values above
+    twins: Array  # for each slot: one of the values above or, for a first twin, where its sources are
     cursors: Array  # each lane's row in the flat table
     slots: Array  # those that a step visits. It starts with all of them.
     first: Array  # each lane's first step. Going backward, that is its chunk's last.
@@ -55,13 +55,14 @@ class ChunkTile(NamedTuple):
 
 
 def find_twins(fst: Fst) -> Array:
-    """Return `ChunkTile.twins`."""
-    twins, offsets = np.zeros(max(len(fst.labels), 1), np.uint8), fst.offsets
+    """Return `ChunkTile.twins`. Twins with the same sources read one list, which stays in the cache."""
+    twins, offsets, listed = np.full(max(len(fst.labels), 1), NO_TWIN), fst.offsets, slice(0, 0)
     sizes = np.where((np.diff(fst.groups.of_slot) == 1) & (fst.labels > 0), np.diff(offsets), 0)
     for slot in np.flatnonzero((sizes[:-1] == sizes[1:]) & (sizes[1:] > 1)).tolist():
-        first, second, last = offsets[slot : slot + 3]
-        if not twins[slot] and np.array_equal(fst.source[first:second], fst.source[second:last]):
-            twins[slot : slot + 2] = FIRST_TWIN, SECOND_TWIN
+        own, following = (slice(offsets[each], offsets[each + 1]) for each in (slot, slot + 1))
+        if twins[slot] == NO_TWIN and np.array_equal(fst.source[own], fst.source[following]):
+            listed = listed if np.array_equal(fst.source[own], fst.source[listed]) else own
+            twins[slot : slot + 2] = listed.start, SECOND_TWIN
     return twins
 
 
@@ -75,9 +76,7 @@ def fill(rows: Array, value: float, lanes: Lanes) -> None:
 def _list_slot(tile: ChunkTile, count: int, slot: int) -> int:
     """Add a slot and any twin of it to the `count` that are listed, and return their new number."""
     if count == 0 or tile.slots[count - 1] < slot:
-        for each in range(
-            slot - (tile.twins[slot] == SECOND_TWIN), slot + 1 + (tile.twins[slot] == FIRST_TWIN)
-        ):
+        for each in range(slot - (tile.twins[slot] == SECOND_TWIN), slot + 1 + (tile.twins[slot] >= 0)):
             tile.slots[count], count = each, count + 1
     return count
 
@@ -123,15 +122,18 @@ def _least_through(graph: DenseFst, group: Index, column: Array, lanes: Lanes) -
 
 
 @inline
-def _through_twins(graph: DenseFst, group: Index, column: Array, lanes: Lanes, tropical: bool | None) -> Any:
-    """Return what arrives through a group and through the next, which has the same sources.
+def _through_twins(
+    graph: DenseFst, tile: ChunkTile, slot: Index, column: Array, tropical: bool | None
+) -> Any:
+    """Return what arrives through a slot's group and through its twin's.
 
-    Each source is loaded once for both. The inner loop waits on its loads, so that nearly halves its time.
+    Each source is loaded once for both. The inner loop waits on its loads, so that saves time.
     """
-    first, second = graph.starts[group], graph.starts[np.uint64(group) + _ONE]
+    group, listed, lanes = np.uint64(graph.first[slot]), np.uint64(tile.twins[slot]), tile.lanes
+    first, second = graph.starts[group], graph.starts[group + _ONE]
     left = right = spread(0.0 if tropical is None else np.inf, column, lanes)
     for k in range(second - first):
-        source = load(column, graph.source[first + k], lanes)
+        source = load(column, graph.source[listed + k], lanes)
         if tropical is None:
             left, right = left + source * graph.weight[first + k], right + source * graph.weight[second + k]
         else:
@@ -150,9 +152,9 @@ def _best_step(graph: DenseFst, tile: ChunkTile, columns: Any, weights: Array, c
     (before, after), lanes = columns, tile.lanes
     for slot in tile.slots[:count]:
         weight = load(weights, slot, lanes)
-        if tile.twins[slot] == FIRST_TWIN:
+        if tile.twins[slot] >= 0:
             first = graph.first[slot]
-            left, right = _through_twins(graph, first, before, lanes, True)
+            left, right = _through_twins(graph, tile, slot, before, True)
             _keep_least(after, graph.target[first], left + weight, lanes)
             _keep_least(after, graph.target[first + 1], right + load(weights, slot + 1, lanes), lanes)
         elif tile.twins[slot] == NO_TWIN and lanes_less(weight, np.inf):
@@ -187,9 +189,9 @@ def _sum_step(graph: DenseFst, tile: ChunkTile, columns: Any, weights: Array, co
     total = spread(0.0, after, lanes)
     for slot in tile.slots[:count]:
         weight = load(weights, slot, lanes)
-        if tile.twins[slot] == FIRST_TWIN:
+        if tile.twins[slot] >= 0:
             first = graph.first[slot]
-            left, right = _through_twins(graph, first, before, lanes, None)
+            left, right = _through_twins(graph, tile, slot, before, None)
             total += _add_floored(tile, after, graph.target[first], left * weight)
             total += _add_floored(
                 tile, after, graph.target[first + 1], right * load(weights, slot + 1, lanes)
