@@ -40,13 +40,13 @@ def usable_memory() -> float:
     return max(min(limits), 0)
 
 
-def check_memory(needed: int, work: str, remedy: str) -> None:
+def check_memory(needed: int, work: str, remedy: str, announces: bool = True) -> None:
     """Refuse work that would not fit in memory, and announce any that takes over a gigabyte."""
     if needed < 10**8:
         return
     if needed > (free := usable_memory()):
         raise FstError(f"{work} takes about {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB is free; {remedy}")
-    if needed > 10**9:
+    if announces and needed > 10**9:
         logging.getLogger("fstcore").warning(f"{work} takes about {needed / 1e9:.1f} GB of memory")
 
 

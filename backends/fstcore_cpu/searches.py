@@ -38,6 +38,7 @@ class Searches:
     ) -> None:
         self._fst, self._epsilons, self._machine, self._pruning = fst, epsilons, machine, pruning
         self._workers, self._threads, self._budget = Workers(), options.threads, options.memory_budget
+        self._options = options
         self._token_passing: dict[bool, TokenPassingDecoder] = {}
         self._others: dict[tuple[str, Cascade | None], Search] = {}
 
@@ -68,7 +69,7 @@ class Searches:
     def chunks(self) -> "ChunkedSearch":
         from fstcore_cpu.chunks import ChunkedSearch
 
-        return ChunkedSearch(self._fst, self._graph, self._epsilons, self._workers, self._threads)
+        return ChunkedSearch(self._fst, self._graph, self._epsilons, self._workers, self._options)
 
     def _new(self, name: str, cascade: Cascade | None) -> Search:
         if name == PYTHON:

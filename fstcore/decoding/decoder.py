@@ -36,8 +36,8 @@ from fstcore.inputs.lattices import InputLattice
 from fstcore.limits import MAX_NBEST, MAX_TABLE_CELLS
 from fstcore.operations.merge_states import merge_duplicate_states
 
-# An exact search of more frames x states than this gets a warning, in a graph that is meant to be pruned: one
-# that has words, or very many states, and is no transcript.
+# An exact search of more frames x states than this gets a warning, in a speech graph or in a machine of over
+# so many states.
 HUGE_SEARCH, _GRAPH_STATES = 50_000_000, 10_000
 # Totals use a machine with its duplicate states merged from this many frames, and up to this many arcs.
 _MERGING_FRAMES, _MERGING_ARCS = 2000, 1 << 21
@@ -356,14 +356,16 @@ class Decoder:
         for kind in set(map(type, items)).difference(LABELS):
             self.require("lattice inputs" if kind is InputLattice else "emissions")
         if not (self.backend.pruning or "huge" in self._said):
-            self._warn_if_huge(max((len(item) for item in items if isinstance(item, Emissions)), default=0))
+            frames = max((len(item) for item in items if isinstance(item, Emissions)), default=0)
+            self._warn_if_huge(frames, algorithm)
         return given, items
 
-    def _warn_if_huge(self, frames: int) -> None:
+    def _warn_if_huge(self, frames: int, algorithm: str) -> None:
         model = self.backend.fst
         states = model.attached.sizes()["states"] if frames and model.attached else model.num_states
-        is_graph = (model.osymbols is not None or states > _GRAPH_STATES) and not model.speech.is_transcript
-        if is_graph and frames * states > HUGE_SEARCH:
+        is_graph = model.speech.word_starts or states > _GRAPH_STATES
+        prunes_itself = model.speech.is_transcript and algorithm == "viterbi"
+        if is_graph and not prunes_itself and frames * states > HUGE_SEARCH:
             self._said.add("huge")
             log.warning(
                 f"an exact search of {frames:,} frames through {states:,} states may take minutes; "

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from fstcore.arrays import Array, frozen
 from fstcore.errors import FstError
 from fstcore.fst import Fst
+from fstcore.limits import check_memory
 from fstcore.ngrams.language_model import BEGIN, END
 from fstcore.symbols import NO_SYMBOLS
 
@@ -88,7 +89,9 @@ def _checked(values: Any, factor: float) -> Array:
         raise FstError(
             f"emissions must be a frames x labels array of numbers, not {array.dtype} of shape {array.shape}"
         )
-    costs: Array = array.astype(np.float32 if array.dtype == np.float32 and abs(factor) == 1 else np.float64)
+    dtype = np.dtype(np.float32 if array.dtype == np.float32 and abs(factor) == 1 else np.float64)
+    check_memory(array.size * dtype.itemsize, "a copy of the emissions", "cut them shorter", announces=False)
+    costs: Array = array.astype(dtype)
     if factor != 1:
         costs *= factor
     if not costs.min(initial=0) > -np.inf:

@@ -150,7 +150,9 @@ class Encoder:
         if (entries := math.prod(item.shape)) > _MAX_ENTRIES // self._fan_out():
             is_plain = isinstance(item, Emissions) and self.input_side.channel is None
             needed = entries * (_FRAME_ENTRY_BYTES if is_plain else _ENTRY_BYTES * self._fan_out())
-            check_memory(needed, f"an input of {entries:,} scores", "cut it into shorter ones")
+            check_memory(
+                needed, f"an input of {entries:,} scores", "cut it into shorter ones", announces=False
+            )
 
     def tokens(self, item: Input) -> list[str]:
         """Return the name of each step of a string or a sequence."""

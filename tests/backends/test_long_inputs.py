@@ -224,6 +224,15 @@ def test_serial_refuses_at_once_what_it_cannot_keep(monkeypatch):
         Decoder(fst, "serial").forward([symbols])
 
 
+def test_emissions_that_would_not_fit_are_refused(monkeypatch):
+    monkeypatch.setattr("fstcore.limits.usable_memory", lambda: 2e8)
+    with pytest.raises(FstError, match=r"a copy of the emissions takes about 80\.0 GB"):
+        Emissions(np.broadcast_to(0.0, (10**9, 10)))
+    frames = Emissions(np.zeros((2_000_000, 10), np.float32))
+    with pytest.raises(FstError, match="an input of 20,000,000 scores takes"):
+        Decoder(hmm(np.eye(10)[0], np.eye(10))).viterbi([frames])
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's count of memory")
 def test_memory_stays_within_the_budget():
     """Without checkpoints, each of these searches would keep 400 MB or more."""

@@ -56,6 +56,15 @@ def test_standard_input_is_read_once_and_answered_in_order(model, flags):
     assert done.stderr.count('unknown token "c"') == 1
 
 
+def test_one_long_line_is_split_by_time(tmp_path):
+    (tmp_path / "hmm.txt").write_text("0 0 a x 1\n0 1 a y 2\n1 0 a x 3\n1 1 a y 0.5\n0\n1\n")
+    (tmp_path / "line.txt").write_text("a " * 20_000)
+    files = tmp_path / "hmm.txt", tmp_path / "line.txt"
+    done = mpiexec(2, "-m", "fstcore", "decode", *files, "--split", "time", "--explain")
+    assert (done.returncode, done.stdout.split()) == (0, ["y"] * 20_000)
+    assert "a stretch on each of 2 ranks" in done.stderr
+
+
 def test_training_writes_one_model(model, tmp_path):
     output = tmp_path / "trained.txt"
     done = mpiexec(

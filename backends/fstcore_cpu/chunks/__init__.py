@@ -17,14 +17,16 @@ from fstcore_cpu.chunks.scan import Chunks
 from fstcore_cpu.chunks.sums import ChunkedSums
 from fstcore_cpu.dense.graph import DenseFst
 from fstcore_cpu.outcome import Outcome, Part
-from fstcore_cpu.plan import CpuPlan
+from fstcore_cpu.plan import CpuPlan, Options
 from fstcore_cpu.workers import Workers
 
 
 class ChunkedSearch:
-    def __init__(self, fst: Fst, graph: DenseFst, epsilons: Epsilons, workers: Workers, threads: int) -> None:
-        self._epsilons = epsilons
-        self._fst, self._graph, self._workers, self._threads = fst, graph, workers, threads
+    def __init__(
+        self, fst: Fst, graph: DenseFst, epsilons: Epsilons, workers: Workers, options: Options
+    ) -> None:
+        self._epsilons, self._memory_budget = epsilons, options.memory_budget
+        self._fst, self._graph, self._workers, self._threads = fst, graph, workers, options.threads
 
     @cached_property
     def _viterbi(self) -> ChunkedViterbi:
@@ -43,7 +45,8 @@ class ChunkedSearch:
         parts: list[Part] = []
         for i in np.flatnonzero(batch.lengths >= plan.cuts.least_steps).tolist():
             edges = plan.cuts.edges(len(batch.rows_of(i)))
-            chunks = Chunks(batch.rows_of(i), edges, plan.lanes, plan.threads, self._workers, team or Team())
+            sweepers = plan.lanes, plan.threads, self._workers, team or Team()
+            chunks = Chunks(batch.rows_of(i), edges, *sweepers, self._memory_budget)
             found: BestPaths | Totals | None
             if request.algorithm == "viterbi":
                 found = self._viterbi.best_path(chunks, batch.sets)

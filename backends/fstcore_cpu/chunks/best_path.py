@@ -25,7 +25,8 @@ from fstcore_cpu.workers import Worker
 # A link is an arc's number. This bit marks the first link of a step.
 _NEW_STEP = np.uint32(1 << 31)
 _ONE = np.uint64(1)
-# A chunk may keep this many links for each step, and for each state on top of that.
+# A chunk may keep this many links for each step, and for each state on top of that, as far as the latter
+# take at most twice the memory budget.
 _LINKS_A_STEP, _LINKS_A_STATE = 4, 128
 # The margin, in bounds on the rounding of a whole path. Two paths are compared, and each is rounded by the
 # sequential search, by the chunks' sweeps and at their seams.
@@ -133,7 +134,9 @@ class _ViterbiSweeper(Sweeper):
         search, steps, (positions, states, lanes) = self._search, len(self.chunks.rows), tile.columns.shape
         guess = 2 * abs(costs[costs < np.inf]).max(initial=0) * steps / (positions - 1)  # of the input's cost
         margin = max(_MARGINS * search.rounding(steps, guess), self._least_margin)
-        room = _LINKS_A_STEP * positions + _LINKS_A_STATE * states
+        room = _LINKS_A_STEP * positions + min(
+            _LINKS_A_STATE * states, self.chunks.memory_budget // (2 * len(self.lengths))
+        )
         arcs = worker.array("chunk links", (lanes, room), np.uint32)
         links = _Links(arcs, np.full(lanes, room), np.zeros((2, states), np.uint64), margin)
         if not _find_links(search.graph, search.entering, tile, links):

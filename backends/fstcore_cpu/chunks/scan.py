@@ -47,6 +47,7 @@ class Chunks(NamedTuple):
     threads: int
     workers: Workers
     team: Team
+    memory_budget: int
 
     def map(self, function: Callable[[Worker, Task], Result], tasks: Sequence[Task]) -> list[Result]:
         """Return function(worker, task) for each task. Each rank takes a stretch of them, on its threads."""
