@@ -48,7 +48,12 @@ class Cuts(NamedTuple):
 
 
 def choose_cuts(
-    machine: MachineStats, algorithm: str, shape: BatchShape, memory_budget: int, is_shared_out: bool
+    machine: MachineStats,
+    algorithm: str,
+    shape: BatchShape,
+    memory_budget: int,
+    is_shared_out: bool,
+    most_lanes: int,
 ) -> Cuts | None:
     """Return the cuts of a batch's long inputs, or None if it has none, or chunks would not pay or fit."""
     size, is_viterbi, is_counts = machine.size, algorithm == "viterbi", algorithm == "counts"
@@ -60,7 +65,7 @@ def choose_cuts(
     if size.arcs > MAX_SWEPT_ARCS and not is_counts:
         return None
 
-    in_lanes = steps >= LONG_INPUT and shape.sets.mean_arcs >= _SHARE_FOR_LANES * size.arcs
+    in_lanes = most_lanes > 1 and steps >= LONG_INPUT and shape.sets.mean_arcs >= _SHARE_FOR_LANES * size.arcs
     widths = ([CHUNK_LANES] if in_lanes else []) + ([1] if is_shared_out or not is_viterbi else [])
     for lanes in widths:
         position_bytes = 8 * lanes * (size.states + (0 if is_viterbi else machine.labels))

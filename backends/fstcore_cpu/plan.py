@@ -113,10 +113,8 @@ def make_plan(
         elif search == CHUNKS:
             settings = _chunks(machine, request, shape, options)
         elif search == LEFT_TO_RIGHT:
-            settings = {
-                "lanes": LANES,
-                "threads": threads_for(shape.work, min(options.threads, max(shape.inputs, 2))),
-            }
+            most = min(options.threads, max(shape.inputs, 2))  # one input has two passes that run together
+            settings = {"lanes": LANES, "threads": threads_for(shape.work, most)}
         elif search == FEW_STATES:
             assert machine.matrix is not None
             threads = threads_for(shape.steps * machine.size.arcs, min(options.threads, shape.inputs))
@@ -218,7 +216,11 @@ def _long_input_searches(
 ) -> tuple[tuple[str, ...], str] | None:
     """`_searches` for the machines and batches that have a search for long inputs."""
     is_viterbi = request.algorithm == "viterbi"
-    if is_viterbi and options.search == "auto" and not (options.prunes or options.chunk):
+    if (
+        is_viterbi
+        and options.search == "auto"
+        and not (options.prunes or options.chunk or options.lanes is False)
+    ):
         if _goes_left_to_right(machine, shape):
             return (LEFT_TO_RIGHT,), "no arc leads to a lower state"
         if _has_few_states(machine, shape, options):
@@ -357,10 +359,11 @@ def _cuts(machine: MachineStats, request: Request, shape: BatchShape, options: O
     """Return how to cut a batch's long inputs, or None if it has none, or chunks would not serve."""
     if options.search != "auto" or options.prunes or machine.epsilon_cycles or machine.negative_epsilons:
         return None
+    lanes = 1 if options.lanes is False else CHUNK_LANES
     if options.chunk:
-        return Cuts(0, options.chunk, 1 if options.lanes is False else CHUNK_LANES)
+        return Cuts(0, options.chunk, lanes)
     is_shared_out = options.threads * options.ranks > 1
-    return choose_cuts(machine, request.algorithm, shape, options.memory_budget, is_shared_out)
+    return choose_cuts(machine, request.algorithm, shape, options.memory_budget, is_shared_out, lanes)
 
 
 def _chunks(machine: MachineStats, request: Request, shape: BatchShape, options: Options) -> dict[str, Any]:

@@ -4,8 +4,8 @@
 
 As in CTC, a state may be held for several frames, and a path may pass over any blank or pause, but for a
 blank between two equal tokens. EXTRA reads any speech, and costs something to enter, so a path that fits the
-frames well keeps out of it. A *skip* leads from the EXTRA before a clause to a later one, and pays for each
-token that it leaves out.
+frames well keeps out of it. A *skip* leads from the EXTRA before a clause or a word to a later one, and pays
+for each token that it leaves out.
 """
 
 import re
@@ -31,6 +31,8 @@ _EXTRA_COST = 20.0
 # With the frames that EXTRA reads meanwhile, this is several times what a spoken token costs in poor audio,
 # and about half of what an unspoken one does.
 _SKIPPED_TOKEN_COST = 1.5
+# What skipping a word within a clause costs on top. A word that is only misheard should keep its frames.
+_WORD_SKIP_COST = 20.0
 # A run of more words than this has lost its punctuation, so a skip may begin and end at any of them.
 _LONGEST_CLAUSE = 30
 _CLAUSE_END = re.compile(
@@ -101,10 +103,11 @@ def text_graph(lines: Sequence[list[str]], spelled: Sequence[list[Part]], alphab
     cost = np.where(np.isin(target, extras) & (source != target), _EXTRA_COST, 0.0)
 
     cuts = extras[np.unique(np.searchsorted(list(row.extra_before), _clause_starts(lines)))]
+    skips = [(*_skips(cuts), 0.0), (extras[:-1], extras[1:], _WORD_SKIP_COST)]
     tokens_before = starts_of(is_needed)
-    first, last = _skips(cuts)
-    source, target = np.append(source, first), np.append(target, last)
-    cost = np.append(cost, _SKIPPED_TOKEN_COST * (tokens_before[last] - tokens_before[first]))
+    for first, last, own_cost in skips:
+        source, target = np.append(source, first), np.append(target, last)
+        cost = np.append(cost, own_cost + _SKIPPED_TOKEN_COST * (tokens_before[last] - tokens_before[first]))
 
     needed = np.flatnonzero(is_needed)
     finals = np.arange(needed[-1], len(class_of))

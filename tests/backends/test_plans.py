@@ -115,6 +115,7 @@ TABLE = [
     (BIGRAM, COUNTS, "sets", [2000], {}, CHUNKS, 1, 2, (SCALED_SUMS, TOKEN_PASSING)),
     (SMALL_HMM, VITERBI, "sets", [1_000_000], {}, FEW_STATES, 4, 1, ()),
     (SMALL_HMM, VITERBI, "sets", [10_000_000], {"threads": 8}, CHUNKS, 16, 8, (DENSE_VITERBI,)),
+    (SMALL_HMM, VITERBI, "sets", [1_000_000], {"lanes": False}, CHUNKS, 1, 2, (DENSE_VITERBI,)),
     (TRANSCRIPT, VITERBI, "frames", [180_000], {}, LEFT_TO_RIGHT, 8, 2, ()),
 ]
 # fmt: on

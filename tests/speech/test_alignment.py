@@ -110,6 +110,14 @@ def test_a_mismatch_does_not_derail_the_rest(fault, place, joint):
     assert min(word.confidence for word in words) > 0.99
 
 
+def test_words_that_were_left_out_of_a_sentence():
+    frames, (spans,) = speech(SENTENCES[:1], pause=20)
+    words = align("The quick and extraordinarily beautiful brown fox jumps.", frames, LETTERS)
+    assert [word.confidence for word in words[2:5]] == [0, 0, 0]
+    found = [(word.start, word.end) for word in (*words[:2], *words[5:])]
+    assert np.abs(np.subtract(found, spans)).max() <= 3  # each skip takes a frame
+
+
 def test_a_misheard_word_keeps_its_place_with_a_low_confidence():
     words = align("the cat sat", spoken("the|dog|sat"), LETTERS)
     assert shown(words) == "the:0-3 cat:4-7 sat:8-11" and words[1].confidence < 0.01

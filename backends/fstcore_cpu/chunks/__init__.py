@@ -2,7 +2,7 @@
 
 sweep        the kernels that take a tile of chunks, one in each lane, through their steps
 scan         gives each chunk its true first column: by convergence, by parallel prefix, or in turn
-best_path    the links near each chunk's best paths, and the one exact path through them all
+best_path    keeps the `links` near each chunk's best paths, and has `settle` find the one exact path
 sums         totals and expected counts
 """
 

@@ -129,14 +129,11 @@ class Sweeper:
         positions = int(lengths.max()) + 1 if keeps else 2
         columns = worker.array("chunk columns", (positions, states, lanes), np.float64)
         columns[0, :, :count], columns[0, :, count:] = starts.T, 0.0
-        weights = worker.array(
-            "chunk weights",
-            (positions if keeps and self.keeps_weights else 1, len(self.weights.twins), lanes),
-            np.float64,
-        )
+        slots = np.arange(len(self.weights.twins), dtype=np.uint32)
+        weight_rows = positions if keeps and self.keeps_weights else 1
+        weights = worker.array("chunk weights", (weight_rows, len(slots), lanes), np.float64)
         lane = np.zeros((LANE_ROWS, lanes))
         lane[PRODUCT] = 1.0
-        slots = np.arange(len(self.weights.twins), dtype=np.uint32)
         steps = self.chunks.rows, *self.weights, np.zeros(lanes, np.uint64), slots
         memory = columns, weights, np.zeros((lanes, states)), lane
         return ChunkTile(*steps, first, lengths, *memory, floor, (0,) * lanes, worker.control)
