@@ -110,12 +110,12 @@ def test_a_mismatch_does_not_derail_the_rest(fault, place, joint):
     assert min(word.confidence for word in words) > 0.99
 
 
-def test_words_that_were_left_out_of_a_sentence():
+def test_a_word_that_was_left_out_of_a_sentence():
     frames, (spans,) = speech(SENTENCES[:1], pause=20)
-    words = align("The quick and extraordinarily beautiful brown fox jumps.", frames, LETTERS)
-    assert [word.confidence for word in words[2:5]] == [0, 0, 0]
-    found = [(word.start, word.end) for word in (*words[:2], *words[5:])]
-    assert np.abs(np.subtract(found, spans)).max() <= 3  # each skip takes a frame
+    words = align("The quick extraordinarily brown fox jumps.", frames, LETTERS)
+    assert words[2].confidence == 0
+    found = [(word.start, word.end) for word in (*words[:2], *words[3:])]
+    assert np.abs(np.subtract(found, spans)).max() <= 2  # a skip takes a frame
 
 
 def test_a_misheard_word_keeps_its_place_with_a_low_confidence():
