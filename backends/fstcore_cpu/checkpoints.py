@@ -28,11 +28,10 @@ class Checkpoint(NamedTuple):
 
 #: Sweeps on from a checkpoint, until a position or until its memory is full. It takes at least one step.
 Advance = Callable[[Checkpoint, int], Checkpoint]
+Stretches = Iterator[tuple[Checkpoint, Checkpoint]]
 
 
-def stretches_backward(
-    first: Checkpoint, stop: int, advance: Advance, budget: int
-) -> Iterator[tuple[Checkpoint, Checkpoint]]:
+def stretches_backward(first: Checkpoint, stop: int, advance: Advance, budget: int) -> Stretches:
     """Yield the two ends of each stretch from `first` to the position `stop`, the last stretch first.
 
     A stretch is yielded just after `advance` has swept it, so its history is still in the search's memory.

@@ -8,7 +8,7 @@ from fstcore_cpu.dense.sums import Acceptance, ScaledForwardBackward, blank_resu
 from fstcore_cpu.dense.sums.blocks import blank_block
 from fstcore_cpu.dense.sums.counts import CountMemory, open_counts, push_counts
 from fstcore_cpu.dense.sums.passes import LANE_ROWS, MOVED, TOTAL, PassMemory, Results
-from fstcore_cpu.dense.sums.probabilities import Probabilities
+from fstcore_cpu.dense.sums.probabilities import Probabilities, TwoFloors
 from fstcore_cpu.dense.tiles import HISTORY_BYTES, Tile, lay_out
 from fstcore_cpu.dense.viterbi.bounds import Bounds, BoundType
 from fstcore_cpu.dense.viterbi.exact import best_arc

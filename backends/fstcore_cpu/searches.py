@@ -25,6 +25,7 @@ from fstcore_cpu.workers import Workers
 
 if TYPE_CHECKING:
     from fstcore_cpu.chunks import ChunkedSearch
+    from fstcore_cpu.dense.sums.probabilities import TwoFloors
     from fstcore_cpu.token_passing import TokenPassingDecoder
 
 
@@ -38,7 +39,6 @@ class Searches:
     ) -> None:
         self._fst, self._epsilons, self._machine, self._pruning = fst, epsilons, machine, pruning
         self._workers, self._threads, self._budget = Workers(), options.threads, options.memory_budget
-        self._options = options
         self._token_passing: dict[bool, TokenPassingDecoder] = {}
         self._others: dict[tuple[str, Cascade | None], Search] = {}
 
@@ -69,7 +69,7 @@ class Searches:
     def chunks(self) -> "ChunkedSearch":
         from fstcore_cpu.chunks import ChunkedSearch
 
-        return ChunkedSearch(self._fst, self._graph, self._epsilons, self._workers, self._options)
+        return ChunkedSearch(self._graph, self._epsilons, self._probabilities, self._workers, self._budget)
 
     def _new(self, name: str, cascade: Cascade | None) -> Search:
         if name == PYTHON:
@@ -79,7 +79,7 @@ class Searches:
         if name == SCALED_SUMS:
             from fstcore_cpu.dense.sums import ScaledForwardBackward
 
-            return ScaledForwardBackward(self._fst, self._graph, self._workers, self._threads)
+            return ScaledForwardBackward(self._probabilities, self._workers)
         if name == CHUNKS:
             return self.chunks
         if name == FEW_STATES:
@@ -109,6 +109,12 @@ class Searches:
         from fstcore_cpu.lattice.decoder import LatticeDecoder
 
         return LatticeDecoder(cascade, self._workers, self._pruning)
+
+    @cached_property
+    def _probabilities(self) -> "TwoFloors":
+        from fstcore_cpu.dense.sums.probabilities import TwoFloors
+
+        return TwoFloors(self._fst, self._graph, self._threads)
 
     @cached_property
     def _graph(self) -> DenseFst:

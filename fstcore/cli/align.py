@@ -68,7 +68,7 @@ def command(text: str, emissions: str, **options: Any) -> int:
         cause = "this is not a .npy or .npz file" if Path(emissions).exists() else "no such file"
         raise FormatError(emissions, f"{cause}; the arguments are TEXT and then EMISSIONS")
     aligner = Aligner(options["tokens"], options["blank"], options["encoding"])
-    utterances = _utterances(text, list(read_lines(text, options["encoding"])), emissions, options["format"])
+    utterances = _utterances(text, read_lines(text, options["encoding"]), emissions, options["format"])
     if not options["as_json"] and options["frame_seconds"] is None:
         log.info(f"a frame is taken to last {_FRAME_SECONDS} s, as in wav2vec2; if not, give --frame-seconds")
 

@@ -16,7 +16,7 @@ from fstcore.forced_alignment.graph import NO_WORD, TextGraph, text_graph
 from fstcore.forced_alignment.spelling import UNSPELLED, Speller
 from fstcore.formats.files import FilePath
 from fstcore.fst import Fst
-from fstcore.inputs.emissions import Emissions, EmissionsChecker
+from fstcore.inputs.emissions import Emissions, EmissionsChecker, sums_to_one
 from fstcore.limits import check_memory
 from fstcore.progress import inner_progress
 from fstcore.rules import SpeechRules
@@ -157,7 +157,7 @@ def _as_emissions(frames: Emissions | Any) -> Emissions:
     if isinstance(frames, Emissions):
         return frames
     emissions = Emissions.from_log_probs(frames)
-    if abs(np.logaddexp.reduce(-emissions.costs[:8], axis=1)).max(initial=0) < 0.02:
+    if sums_to_one(-emissions.costs[:8]):
         return emissions
     raise FstError(
         "the rows of the frames are not log-probabilities that sum to 1; give "

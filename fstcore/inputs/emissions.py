@@ -164,7 +164,7 @@ class EmissionsChecker:
                 "the emissions are read as log-probabilities, but they look like probabilities; take their "
                 "logarithm first",
             )
-        if costs.item(0) < 0 and _sums_to_one(costs[:8]):
+        if costs.item(0) < 0 and sums_to_one(costs[:8]):
             self._warn(
                 "sign",
                 "the emissions are read as costs, but as such they look like log-probabilities; "
@@ -184,7 +184,7 @@ class EmissionsChecker:
         if item.on_device is not None or columns < (8 if columns == frames else 2):
             return False
         logs = item.costs / -abs(item.factor)
-        return _sums_to_one(logs.T[:64]) and not _sums_to_one(logs[:64])
+        return sums_to_one(logs.T[:64]) and not sums_to_one(logs[:64])
 
     def _warn(self, topic: str, message: str) -> None:
         if topic not in self._warned:
@@ -192,8 +192,8 @@ class EmissionsChecker:
             logging.getLogger("fstcore").warning(message)
 
 
-def _sums_to_one(logs: Array) -> bool:
-    return bool(np.abs(np.logaddexp.reduce(logs, axis=1)).max() < 0.02)
+def sums_to_one(logs: Array) -> bool:
+    return bool(np.abs(np.logaddexp.reduce(logs, axis=1)).max(initial=0) < 0.02)
 
 
 def _are_probabilities(rows: Array) -> bool:

@@ -11,30 +11,30 @@ from functools import cached_property
 import numpy as np
 
 from fstcore.backend import Batch, BestPaths, Epsilons, Request, Team, Totals
-from fstcore.fst import Fst
 from fstcore_cpu.chunks.best_path import ChunkedViterbi
 from fstcore_cpu.chunks.scan import Chunks
 from fstcore_cpu.chunks.sums import ChunkedSums
 from fstcore_cpu.dense.graph import DenseFst
+from fstcore_cpu.dense.sums.probabilities import TwoFloors
 from fstcore_cpu.outcome import Outcome, Part
-from fstcore_cpu.plan import CpuPlan, Options
+from fstcore_cpu.plan import CpuPlan
 from fstcore_cpu.workers import Workers
 
 
 class ChunkedSearch:
     def __init__(
-        self, fst: Fst, graph: DenseFst, epsilons: Epsilons, workers: Workers, options: Options
+        self, graph: DenseFst, epsilons: Epsilons, models: TwoFloors, workers: Workers, memory_budget: int
     ) -> None:
-        self._epsilons, self._memory_budget = epsilons, options.memory_budget
-        self._fst, self._graph, self._workers, self._threads = fst, graph, workers, options.threads
+        self._graph, self._epsilons, self._models = graph, epsilons, models
+        self._workers, self._memory_budget = workers, memory_budget
 
     @cached_property
     def _viterbi(self) -> ChunkedViterbi:
-        return ChunkedViterbi(self._fst, self._graph, self._epsilons)
+        return ChunkedViterbi(self._models.fst, self._graph, self._epsilons)
 
     @cached_property
     def _sums(self) -> ChunkedSums:
-        return ChunkedSums(self._fst, self._graph, self._threads)
+        return ChunkedSums(self._models)
 
     def run(self, plan: CpuPlan, request: Request, batch: Batch, team: Team | None = None) -> Outcome:
         """Search each long input in turn. Every rank of a `team` makes this call, and gets all its results.

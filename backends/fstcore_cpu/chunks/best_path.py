@@ -45,8 +45,8 @@ class ChunkedViterbi:
         """Return the input's best path, or None if it has too many near ties."""
         arrays, steps, margin = SetArrays.of(sets), len(chunks.rows), 0.0
         while (swept := scan(_ViterbiSweeper(self, chunks, sets, margin))) is not None:
-            if (alive := swept.count_alive) < len(swept.costs):
-                reached = chunks.edges[alive] + swept.alive[alive]
+            if swept.count_alive < len(swept.costs):
+                reached = swept.reached(chunks.edges)
                 return BestPaths(np.array([np.inf]), np.array([reached]), [np.zeros(0, np.int64)])
             links, margins = zip(*swept.notes, strict=True)
             cost, arcs = self._settle(chunks.rows, arrays, np.concatenate(links))

@@ -94,6 +94,10 @@ class Swept(NamedTuple):
         """The number of chunks before the first in which every path ends."""
         return int(np.append(self.costs < np.inf, False).argmin())
 
+    def reached(self, edges: Array) -> int:
+        """Return how many steps some path reads, of an input in which every path ends early."""
+        return int(edges[self.count_alive] + self.alive[self.count_alive])
+
 
 class Sweeper:
     """Sweeps tiles in one semiring and one direction. Chunks are numbered in that direction."""

@@ -7,15 +7,13 @@ Counts take a scan in each direction. A chunk then has its first alpha and its l
 alone.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from fstcore.arrays import Array
 from fstcore.backend import Batch, CountSums, Request, Totals
-from fstcore.fst import Fst
-from fstcore.jit import inline, kernel
+from fstcore.jit import kernel
 from fstcore_cpu.chunks.scan import Chunks, Sweeper, Swept, Weights, scan, tiles_of
 from fstcore_cpu.chunks.sweep import (
     ALIVE,
@@ -23,7 +21,6 @@ from fstcore_cpu.chunks.sweep import (
     MOVED,
     PRODUCT,
     ChunkTile,
-    fill,
     find_twins,
     is_read,
     length_range,
@@ -31,10 +28,11 @@ from fstcore_cpu.chunks.sweep import (
     sweep_forward,
 )
 from fstcore_cpu.dense.graph import DenseFst
-from fstcore_cpu.dense.sums.passes import TINY, push_group
-from fstcore_cpu.dense.sums.probabilities import Probabilities
+from fstcore_cpu.dense.sums.counts import clear_where_dead
+from fstcore_cpu.dense.sums.passes import TINY, clear, push_group
+from fstcore_cpu.dense.sums.probabilities import Probabilities, TwoFloors
 from fstcore_cpu.interrupts import must_stop
-from fstcore_cpu.vectors import Lanes, load, spread, store, where_less
+from fstcore_cpu.vectors import load, spread, store
 from fstcore_cpu.workers import Worker
 
 # The relative error allowed in a probability at a seam, and between the two bounds for each chunk.
@@ -59,17 +57,8 @@ class _Scanned(NamedTuple):
 
 
 class ChunkedSums:
-    def __init__(self, fst: Fst, graph: DenseFst, threads: int) -> None:
-        self._fst, self._graph, self._threads = fst, graph, threads
-        self._twins = find_twins(fst)
-
-    @cached_property
-    def _upper(self) -> Probabilities:
-        return Probabilities(self._fst, self._graph, TINY, self._threads)
-
-    @cached_property
-    def _lower(self) -> Probabilities:
-        return Probabilities(self._fst, self._graph, 0.0, self._threads)
+    def __init__(self, models: TwoFloors) -> None:
+        self._models, self._twins = models, find_twins(models.fst)
 
     def total(self, chunks: Chunks, batch: Batch, request: Request) -> Totals | None:
         """Return the total of an input of the batch, and add any counts. Return None if it may be inexact."""
@@ -79,15 +68,15 @@ class ChunkedSums:
             if (back := self._exact_scan(chunks, batch, True)) is None:
                 return None
             _add_counts(found, back.swept.starts[::-1], request.sums)
-        shifts = len(chunks.rows) * self._upper.arc_shift + self._upper.final_shift
+        shifts = len(chunks.rows) * self._models.upper.arc_shift + self._models.upper.final_shift
         return Totals(np.array([found.cost + shifts]), np.array([found.reached]))
 
     def _exact_scan(self, chunks: Chunks, batch: Batch, backward: bool) -> _Scanned | None:
-        upper = _SumSweeper(self._upper, chunks, batch, self._twins, backward).scanned()
-        is_floored = self._upper.prepare(batch)[1]
+        upper = _SumSweeper(self._models.upper, chunks, batch, self._twins, backward).scanned()
+        is_floored = self._models.upper.prepare(batch)[1]
         if upper is None or upper.cost == np.inf or not (is_floored or upper.swept.notes.any()):
             return upper
-        lower = _SumSweeper(self._lower, chunks, batch, self._twins, backward).scanned()
+        lower = _SumSweeper(self._models.lower, chunks, batch, self._twins, backward).scanned()
         allowed = 10 * _AGREEMENT * len(upper.swept.costs) + 1e-15 * abs(upper.cost)
         return lower if lower is not None and abs(lower.cost - upper.cost) <= allowed else None
 
@@ -111,8 +100,8 @@ class _SumSweeper(Sweeper):
     def scanned(self) -> _Scanned | None:
         if (swept := scan(self)) is None:
             return None
-        if (alive := swept.count_alive) < len(swept.costs):
-            return _Scanned(np.inf, int(self.chunks.edges[alive] + swept.alive[alive]), swept, self)
+        if swept.count_alive < len(swept.costs):
+            return _Scanned(np.inf, swept.reached(self.chunks.edges), swept, self)
         cost = self._first_cost + swept.costs.sum() + self.shifted(swept.ends[-1] + self.last_column)[1]
         return _Scanned(float(cost), len(self.chunks.rows), swept, self)
 
@@ -181,17 +170,11 @@ def _add_counts(forward: _Scanned, last_beta: Array, sums: CountSums) -> None:
     sums.finals += np.exp(-sweeper.shifted(swept.ends[-1] + sweeper.last_column)[0])
 
 
-@inline
-def _where_alive(alpha: Array, beta: Array, state: int, lanes: Lanes) -> None:
-    """Set beta to 0 where alpha is 0, since it could overflow there."""
-    store(beta, state, where_less(0.0, load(alpha, state, lanes), load(beta, state, lanes), 0.0))
-
-
 @kernel
 def _count(graph: DenseFst, tile: ChunkTile, counts: _Counts) -> None:
     """Go back over a tile that has just been swept forward, as `dense.sums.counts` does."""
     (shortest, longest), lanes, sets = length_range(tile), tile.lanes, tile.sets
-    fill(counts.beta[longest & 1], 0.0, lanes)
+    clear(counts.beta[longest & 1], lanes)
     for t in range(longest, 0, -1):
         if must_stop(tile.control, len(graph.source) + tile.columns.shape[1]):
             return
@@ -202,12 +185,12 @@ def _count(graph: DenseFst, tile: ChunkTile, counts: _Counts) -> None:
                 later[state, lane] = counts.last_beta[lane, state]
         for k in range(len(graph.epsilons) - 1, -1, -1):
             state = graph.target[graph.epsilons[k]]
-            _where_alive(alpha, later, state, lanes)
+            clear_where_dead(alpha, later, state, lanes)
             push_group(graph, graph.epsilons[k], load(later, state, lanes), later, alpha, counts, lanes)
         for state in range(len(later)):
-            _where_alive(alpha, later, state, lanes)
+            clear_where_dead(alpha, later, state, lanes)
 
-        fill(earlier, 0.0, lanes)
+        clear(earlier, lanes)
         for slot in range(len(weights)):
             if is_read(weights, slot, lanes):
                 posterior = spread(0.0, later, lanes)

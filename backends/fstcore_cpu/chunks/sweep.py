@@ -19,12 +19,13 @@ from fstcore.arrays import Array
 from fstcore.fst import Fst
 from fstcore.jit import Index, inline, kernel, signed
 from fstcore_cpu.dense.graph import DenseFst
-from fstcore_cpu.dense.sums.passes import HUGE, TINY, floored, pull_group, push_group
+from fstcore_cpu.dense.sums.passes import HUGE, TINY, fill, floored, pull_group, push_group
 from fstcore_cpu.interrupts import must_stop
 from fstcore_cpu.steps import SetArrays
 from fstcore_cpu.vectors import Lanes, Vector, gather, lanes_less, load, minimum, spread, store, where_less
 
 # The rows of `ChunkTile.lane`. A lane's cost is COST - log(PRODUCT), which spares a logarithm at most steps.
+# ALIVE counts the steps that some path read, and MOVED adds up what the floor did.
 COST, PRODUCT, ALIVE, MOVED = range(4)
 LANE_ROWS = 4
 # Two slots in a row are *twins* if each has one group, with the same sources, as in a dense HMM.
@@ -46,9 +47,7 @@ class ChunkTile(NamedTuple):
     columns: Array  # positions x states x lanes. The caller fills position 0.
     weights: Array  # slots x lanes, times the step's scale: of the step into each position, or of the last
     ends: Array  # lanes x states: the column after each lane's last step
-    lane: (
-        Array  # LANE_ROWS x lanes. ALIVE counts the steps that some path read, and MOVED what the floor did.
-    )
+    lane: Array  # LANE_ROWS x lanes
     floor: float
     lanes: Lanes
     control: Array
@@ -64,12 +63,6 @@ def find_twins(fst: Fst) -> Array:
             listed = listed if np.array_equal(fst.source[own], fst.source[listed]) else own
             twins[slot : slot + 2] = listed.start, SECOND_TWIN
     return twins
-
-
-@inline
-def fill(rows: Array, value: float, lanes: Lanes) -> None:
-    for row in range(len(rows)):
-        store(rows, row, spread(value, rows, lanes))
 
 
 @inline

@@ -20,7 +20,7 @@ import numpy as np
 from fstcore.arrays import Array, frozen
 from fstcore.backend import Batch, BestPaths, Request
 from fstcore.fst import Fst
-from fstcore_cpu.checkpoints import Checkpoint, stretches_backward
+from fstcore_cpu.checkpoints import Checkpoint, Stretches, stretches_backward
 from fstcore_cpu.left_to_right.band import Band, find_mirrored_band
 from fstcore_cpu.left_to_right.passes import Pass, first_checkpoint
 from fstcore_cpu.left_to_right.sweep import Limits, count_steps_needed
@@ -36,8 +36,6 @@ _PARTS, _GROWTH, _HOPELESS_STEP = 16, 1.5, 4.0
 # Up to this many frames x states, the exact pass alone is done sooner.
 _FEW_CELLS = 1 << 22
 _FAR = 1 << 40  # steps, for a state that leads to no final state
-
-_Stretches = Iterator[tuple[Checkpoint, Checkpoint]]
 
 
 class LeftToRightViterbi:
@@ -105,7 +103,7 @@ class _Search:
         limits = Limits(cost, self._least_rest, beam, self._fst.num_states - 1, steps_needed)
         return Pass(self._machine.band, self._frames, self._rows, limits, self._worker)
 
-    def _sweep(self, exact: Pass, begin: Checkpoint, stop: int) -> tuple[Checkpoint, _Stretches]:
+    def _sweep(self, exact: Pass, begin: Checkpoint, stop: int) -> tuple[Checkpoint, Stretches]:
         """Sweep to a position. Return the checkpoint there, and the stretches for the way back."""
         budget = self._machine.memory_budget // 2
         earlier = stretches_backward(begin, stop, exact.advance, budget)
@@ -140,7 +138,7 @@ class _Search:
         best = float(totals.min(initial=np.inf))
         return best - float(self._fst.final_costs.min()) if best < np.inf else best
 
-    def _first_part(self, exact: Pass, beam_scores: Array) -> tuple[Checkpoint, _Stretches] | None:
+    def _first_part(self, exact: Pass, beam_scores: Array) -> tuple[Checkpoint, Stretches] | None:
         """Give the exact pass its lower bounds, and meanwhile sweep it to about the middle of its cost."""
         rest, start = self._least_rest, first_checkpoint(self._fst.start)
         half = (exact.limits.cost - rest[0]) / 2
@@ -159,7 +157,7 @@ class _Search:
             has_states = np.arange(len(rest)) <= mirrored.run(0).position
             return np.where(has_states[::-1], mirrored.best[::-1] + least_arc, guess)
 
-        def to_the_middle(worker: Worker) -> tuple[Checkpoint, _Stretches]:
+        def to_the_middle(worker: Worker) -> tuple[Checkpoint, Stretches]:
             exact.move_to(worker)
             return self._sweep(exact, start, middle)
 

@@ -61,7 +61,7 @@ class TokenPassingStream:
         if not np.isfinite(cost):
             return cost, reached, np.zeros(0, np.int64), np.zeros(0)
         path = np.empty(int(counters["count"][0]), np.int64)
-        path = path[: _walk_back(self._tokens, token, path)][::-1]
+        path = path[: walk_back(self._tokens, token, path)][::-1]
         arcs = self._tokens["arc"][path].astype(np.int64)
         return cost, reached, arcs if last_move == NO_MOVE else np.append(arcs, last_move), self._paid[path]
 
@@ -173,7 +173,7 @@ def _mark_live(tokens: Array, counters: Array, marks: Array) -> int:
 
 
 @kernel
-def _walk_back(tokens: Array, token: int, path: Array) -> int:
+def walk_back(tokens: Array, token: int, path: Array) -> int:
     """Write a token and its ancestors but the first into `path`, and return how many they are."""
     size = 0
     while tokens[token].previous >= 0:

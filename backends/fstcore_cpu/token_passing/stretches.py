@@ -5,7 +5,6 @@ their back-pointers, so a path is traced back to one of them, and goes on from t
 """
 
 import math
-from collections.abc import Iterator
 from itertools import chain
 from typing import TYPE_CHECKING
 
@@ -13,8 +12,8 @@ import numpy as np
 
 from fstcore.arrays import Array
 from fstcore.backend import BestPaths, Totals
-from fstcore.jit import kernel, signed
-from fstcore_cpu.checkpoints import Checkpoint, stretches_backward
+from fstcore.jit import kernel
+from fstcore_cpu.checkpoints import Checkpoint, Stretches, stretches_backward
 from fstcore_cpu.pruning import Pruning
 from fstcore_cpu.speech_graph.layout import SearchGraph
 from fstcore_cpu.steps import SetArrays
@@ -30,13 +29,12 @@ from fstcore_cpu.token_passing.search import (
     next_bit,
     step_must_stop,
 )
+from fstcore_cpu.token_passing.stream import walk_back
 from fstcore_cpu.token_passing.tokens import COUNTERS, TokenMemory, widen_positions
 from fstcore_cpu.workers import Worker
 
 if TYPE_CHECKING:
     from fstcore_cpu.token_passing import TokenPassingDecoder
-
-_Stretches = Iterator[tuple[Checkpoint, Checkpoint]]
 
 
 class StretchSearch:
@@ -93,18 +91,19 @@ class StretchSearch:
             counters[name] -= first
         return Checkpoint(position, column, (counters, reached + read), worker.stopped or not len(column))
 
-    def _best_path(self, stretches: _Stretches, token: int, last_move: int) -> Array:
+    def _best_path(self, stretches: Stretches, token: int, last_move: int) -> Array:
         pieces = [np.array([] if last_move == NO_MOVE else [last_move], np.int64)]
         for number, (_, end) in enumerate(stretches):
             if end.is_dead:
                 break
             memory = self._memory
             token += int(memory.counters["first"][0]) if number else 0
-            size, token = _walk_back(memory.tokens, token, memory.path_arcs)
-            pieces.append(memory.path_arcs[:size][::-1].copy())
+            path = memory.tokens[memory.path_arcs[: walk_back(memory.tokens, token, memory.path_arcs)][::-1]]
+            pieces.append(path["arc"].astype(np.int64))
+            token = int(path["previous"][0]) if len(path) else token
         return np.concatenate(pieces[::-1])
 
-    def _count(self, stretches: _Stretches, total: float) -> None:
+    def _count(self, stretches: Stretches, total: float) -> None:
         sums, later = self._worker.sums, np.zeros(0)
         assert sums is not None
         for begin, end in stretches:
@@ -151,15 +150,6 @@ def _finish(
     index: ArcIndex, graph: SearchGraph | None, memory: TokenMemory, tropical: bool | None
 ) -> tuple[float, int, int]:
     return finish(index, graph, memory, tropical)
-
-
-@kernel
-def _walk_back(tokens: Array, token: int, arcs: Array) -> tuple[int, int]:
-    """Write the arcs that lead to a token, the last first. Return their number and first token."""
-    size = 0
-    while tokens[token].previous >= 0:
-        arcs[size], token, size = tokens[token].arc, signed(tokens[token].previous), size + 1
-    return size, token
 
 
 @kernel

@@ -26,7 +26,7 @@ class _Input(NamedTuple):
 
 class SplitForwardBackward(cpu.ScaledForwardBackward):
     def __init__(self, share: Share, team: MpiTeam) -> None:
-        super().__init__(share.fst, share.alone, cpu.Workers(), 1)
+        super().__init__(cpu.TwoFloors(share.fst, share.alone, 1), cpu.Workers())
         self.share, self.team = share, team
 
     def is_floored(self, model: Probabilities, batch: Batch) -> bool:

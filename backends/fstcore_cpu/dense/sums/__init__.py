@@ -1,20 +1,17 @@
 """Running the rescaled passes, and accepting only the totals that are known to be exact."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from fstcore.arrays import Array
 from fstcore.backend import Batch, Request, Totals
-from fstcore.fst import Fst
-from fstcore_cpu.dense.graph import DenseFst
 from fstcore_cpu.dense.sums import passes
 from fstcore_cpu.dense.sums.blocks import blank_block
 from fstcore_cpu.dense.sums.by_source import backward_by_source, count_by_source
 from fstcore_cpu.dense.sums.counts import CountMemory, count
-from fstcore_cpu.dense.sums.passes import LANE_ROWS, TINY, PassMemory, Results
-from fstcore_cpu.dense.sums.probabilities import Probabilities
+from fstcore_cpu.dense.sums.passes import LANE_ROWS, PassMemory, Results
+from fstcore_cpu.dense.sums.probabilities import Probabilities, TwoFloors
 from fstcore_cpu.dense.tiles import Tile, lay_out
 from fstcore_cpu.outcome import Outcome
 from fstcore_cpu.plan import CpuPlan
@@ -39,27 +36,19 @@ class Acceptance(NamedTuple):
 class ScaledForwardBackward:
     """Totals and counts by sweeping. It leaves an input whose total may be inexact, and adds no counts."""
 
-    def __init__(self, fst: Fst, graph: DenseFst, workers: Workers, threads: int) -> None:
-        self.fst, self._graph, self._workers, self._threads = fst, graph, workers, threads
-
-    @cached_property
-    def _upper(self) -> Probabilities:
-        return Probabilities(self.fst, self._graph, TINY, self._threads)
-
-    @cached_property
-    def _lower(self) -> Probabilities:
-        return Probabilities(self.fst, self._graph, 0.0, self._threads)
+    def __init__(self, models: TwoFloors, workers: Workers) -> None:
+        self.fst, self._models, self._workers = models.fst, models, workers
 
     def run(self, plan: CpuPlan, request: Request, batch: Batch) -> Outcome:
         """Find an upper bound on each total, and a lower bound too where the floor may have mattered."""
-        batch, model = batch.reversed() if request.algorithm == "backward" else batch, self._upper
+        batch, model = batch.reversed() if request.algorithm == "backward" else batch, self._models.upper
         floored = self.is_floored(model, batch)
         upper = self.one_pass(plan, request, batch, model, Acceptance(floored))
         costs = upper.costs
         doubtful = np.flatnonzero(~Acceptance(floored).of(upper) & np.isfinite(costs))
         if len(doubtful):
             part, agreeing = batch.take(doubtful), Acceptance(first_costs=costs[doubtful])
-            lower = self.one_pass(plan, request, part, self._lower, agreeing)
+            lower = self.one_pass(plan, request, part, self._models.lower, agreeing)
             costs[doubtful[~agreeing.of(lower)]] = np.nan
         totals = Totals(costs + (batch.lengths * model.arc_shift + model.final_shift), upper.reached)
         return Outcome([(slice(None), totals)], np.flatnonzero(np.isnan(costs)))

@@ -9,7 +9,7 @@ alpha x beta is a state's posterior as it stands.
 from typing import NamedTuple
 
 from fstcore.arrays import Array
-from fstcore.jit import inline, kernel
+from fstcore.jit import Index, inline, kernel
 from fstcore_cpu.dense.graph import DenseFst
 from fstcore_cpu.dense.sums.blocks import Block
 from fstcore_cpu.dense.sums.passes import PassMemory, clear, push_group, push_step
@@ -40,13 +40,16 @@ def add_endings(graph: DenseFst, ending: Array, alpha: Array, beta: Array, count
 
 
 @inline
+def clear_where_dead(alpha: Array, beta: Array, state: Index, lanes: Lanes) -> None:
+    """Set a state's beta to 0 where its alpha is 0, since it could overflow there."""
+    store(beta, state, where_less(0.0, load(alpha, state, lanes), load(beta, state, lanes), 0.0))
+
+
+@inline
 def open_counts(
     graph: DenseFst, tile: Tile, t: int, run: PassMemory, counts: CountMemory, lanes: Lanes
 ) -> None:
-    """Complete beta at position t: add the inputs that end there, if they have a mass, and follow epsilons.
-
-    Beta is set to 0 where alpha is 0, since it could overflow there.
-    """
+    """Complete beta at position t: add the inputs that end there with a mass, and follow epsilons."""
     alpha, beta = run.values[t], counts.beta[t % len(counts.beta)]
     add_endings(graph, tile.ending[t], alpha, beta, counts)
     for k in range(len(graph.epsilons) - 1, -1, -1):
@@ -54,7 +57,7 @@ def open_counts(
         leaving = where_less(0.0, load(alpha, state, lanes), load(beta, state, lanes), 0.0)
         push_group(graph, graph.epsilons[k], leaving, beta, alpha, counts, lanes)
     for state in range(len(beta)):
-        store(beta, state, where_less(0.0, load(alpha, state, lanes), load(beta, state, lanes), 0.0))
+        clear_where_dead(alpha, beta, state, lanes)
 
 
 @inline

@@ -62,9 +62,14 @@ def floored(value: Vector, floor: float) -> Vector:
 
 
 @inline
+def fill(rows: Array, value: float, lanes: Lanes) -> None:
+    for row in range(len(rows)):
+        store(rows, row, spread(value, rows, lanes))
+
+
+@inline
 def clear(column: Array, lanes: Lanes) -> None:
-    for state in range(len(column)):
-        store(column, state, spread(0.0, column, lanes))
+    fill(column, 0.0, lanes)
 
 
 @inline

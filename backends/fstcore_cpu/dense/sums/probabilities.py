@@ -95,6 +95,21 @@ class Probabilities:
         return weights, any(Workers().map(convert, range(0, len(costs), _PIECE), threads))
 
 
+class TwoFloors:
+    """The probabilities that give an upper bound on a total, and those that give a lower one."""
+
+    def __init__(self, fst: Fst, graph: DenseFst, threads: int) -> None:
+        self.fst, self._graph, self._threads = fst, graph, threads
+
+    @cached_property
+    def upper(self) -> Probabilities:
+        return Probabilities(self.fst, self._graph, TINY, self._threads)
+
+    @cached_property
+    def lower(self) -> Probabilities:
+        return Probabilities(self.fst, self._graph, 0.0, self._threads)
+
+
 @kernel
 def _exponentiate(costs: Array, shift: float, floor: float, weights: Array) -> int:
     """Fill `weights` with exp(shift - cost), to 13 digits, and return how many were put at the floor.
