@@ -11,7 +11,7 @@ from fstcore.building.hmm import hmm
 from fstcore.decoding.decoder import Decoder
 from fstcore.decoding.results import Counts, Path, Word
 from fstcore.decoding.streams import Stream
-from fstcore.errors import BackendError, CycleError, FormatError, FstError
+from fstcore.errors import BackendError, CycleError, FormatError, FstError, OptionError
 from fstcore.forced_alignment.aligner import AlignedWord, align
 from fstcore.formats import read, write
 from fstcore.formats.lines import read_lines
@@ -26,9 +26,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AlignedWord", "BackendError", "ConfusionNetwork", "Counts", "CycleError", "Decoder", "Emissions",
-    "FormatError", "Fst", "FstError", "Path", "Plan", "Stream", "SymbolTable", "Training", "Word", "align",
-    "build", "compose", "ctc_graph", "ctc_transcript", "hmm", "invert", "read", "read_lines", "train",
-    "write",
+    "FormatError", "Fst", "FstError", "OptionError", "Path", "Plan", "Stream", "SymbolTable", "Training",
+    "Word", "align", "build", "compose", "ctc_graph", "ctc_transcript", "hmm", "invert", "read", "read_lines",
+    "train", "write",
 ]  # fmt: skip
 
 compat.install()

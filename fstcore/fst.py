@@ -1,6 +1,6 @@
 """The transducer: the paper's CSR/COO arrays, checked once and never changed."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from fstcore.arrays import Array, checksum_of, chunks, find, frozen, run_starts, stable_order
 from fstcore.errors import FstError
+from fstcore.file_order import FileOrder
 from fstcore.limits import MAX_ARCS, MAX_LABEL, MAX_STATES
 from fstcore.rules import SpeechRules, TextRules
 from fstcore.symbols import IDENTITY, NO_SYMBOLS, UNKNOWN, SymbolTable
@@ -49,6 +50,9 @@ class Fst:
     An arc whose input label is `failure` is taken only where no other arc reads the next label. Flag
     diacritics and identity symbols are told by their names, and `flag_rules` says whether HFST's or foma's
     hold.
+
+    A machine from one of OpenFst's files has that file's `file_order`, which `ties="openfst"` needs. The
+    first network of a foma file has the others as its `stack`, and they are applied after it.
     """
 
     num_states: int
@@ -68,10 +72,14 @@ class Fst:
     speech: SpeechRules = field(default_factory=SpeechRules)
     failure: int | None = None
     flag_rules: str = "hfst"
+    file_order: FileOrder | None = None
+    stack: tuple["Fst", ...] = ()
     groups: Groups = field(init=False)
     least_cost: float = field(init=False)  # of any arc; inf if there is none
     #: For the stand-in of a factored machine, the factors that a search reads. See `fstcore.factored`.
     attached: ClassVar[Any] = None
+    #: For the union of a file's machines, those machines. A copy with other arcs or costs has none.
+    members: ClassVar[tuple["Fst", ...]] = ()
 
     def __post_init__(self) -> None:
         for name, dtype in ARRAY_TYPES.items():
@@ -85,6 +93,8 @@ class Fst:
             raise FstError(f'flag_rules={self.flag_rules!r} is neither "hfst" nor "foma"')
         if self.failure is not None:
             self._check_failure_arcs()
+        if self.file_order is not None and len(self.file_order.place) != self.num_arcs:
+            object.__setattr__(self, "file_order", None)  # `dataclasses.replace` has given it other arcs
 
     @classmethod
     def from_arcs(
@@ -99,11 +109,12 @@ class Fst:
         *,
         isymbols: Mapping[str, int] | None = None,
         osymbols: Mapping[str, int] | None = None,
+        file_order: FileOrder | None = None,
     ) -> "Fst":
         """Make a machine from arcs in any order. `finals` is {state: cost} or (states, costs).
 
         States keep their numbers, unless those are so sparse that they would waste memory; then they are
-        renumbered from 0 in the same order.
+        renumbered from 0 in the same order. A `file_order` is of the arcs as they are given.
         """
         if finals is None or isinstance(finals, Mapping):
             finals = (list(finals or {}), list((finals or {}).values()))
@@ -142,12 +153,14 @@ class Fst:
             frozen(final_costs[final_costs != np.inf]),
             as_symbols(isymbols),
             as_symbols(osymbols),
+            file_order=file_order and file_order.take(order),
         )
 
     @classmethod
     def empty(cls) -> "Fst":
         """Return the machine with no states, which accepts nothing."""
-        return replace(cls.from_arcs([], [], [], [], []), num_states=0, start=-1)
+        order = FileOrder.as_listed(np.zeros(0, int), True)
+        return replace(cls.from_arcs([], [], [], [], [], file_order=order), num_states=0, start=-1)
 
     @property
     def num_arcs(self) -> int:
@@ -183,6 +196,13 @@ class Fst:
         return tuple(name for name, present in has.items() if present)
 
     @cached_property
+    def input_labels(self) -> Array:
+        """The labels that an input can hold: not epsilon, flags, the failure label or identity symbols."""
+        table = self.isymbols or NO_SYMBOLS
+        special = [0, self.failure or 0, *table.flags, table.get(IDENTITY, 0), table.get(UNKNOWN, 0)]
+        return frozen(self.labels[~np.isin(self.labels, special)])
+
+    @cached_property
     def checksum(self) -> int:
         """The CRC-32 of the arrays. A native file has it ready."""
         return checksum_of(getattr(self, name) for name in ARRAY_TYPES)
@@ -195,6 +215,15 @@ class Fst:
     def arcs_reading(self, label: int) -> slice:
         first, last = self.offsets[self.labels.searchsorted([label, label + 1])].tolist()
         return slice(first, last)
+
+    def arcs_by_source(self) -> Array:
+        """Return the arcs in the order in which a file should list them, which keeps OpenFst's ties."""
+        if self.file_order is None:
+            return stable_order(self.source)
+        return self.file_order.as_written(self.source, self.ilabel, self.olabel)
+
+    def slots_of_arcs(self, arcs: Array) -> Array:
+        return self.offsets.searchsorted(arcs, "right") - 1
 
     def slots(self, labels: Array) -> Array:
         """Return the slot of each label, or -1 for epsilon and for labels that no arc reads."""
@@ -210,6 +239,12 @@ class Fst:
     def with_attached(self, factors: Any, kind: str) -> "Fst":
         """Return the machine as the stand-in of some factors. `special` then names their `kind`."""
         return self._unchecked(attached=factors, special=(kind,))
+
+    def with_members(self, members: Sequence["Fst"]) -> "Fst":
+        return self._unchecked(members=tuple(members))
+
+    def without_stack(self) -> "Fst":
+        return self._unchecked(stack=()) if self.stack else self
 
     def with_costs(self, cost: ArrayLike) -> "Fst":
         """Return the machine with other costs on its arcs. Unlike `replace`, this checks only those."""
@@ -230,22 +265,26 @@ class Fst:
         if not ARRAY_TYPES.keys().isdisjoint(changes):
             vars(other).pop("checksum", None)
             vars(other).pop("indexes")
+            vars(other).pop("members", None)
+        if "isymbols" in changes:
+            vars(other).pop("input_labels", None)
         return other
 
     def with_labels(self, ilabel: Array, olabel: Array) -> "Fst":
         """Return the machine with other labels on its arcs, which puts them in another order."""
         finals = self.final_states, self.final_costs
-        arcs = Fst.from_arcs(self.source, self.target, ilabel, olabel, self.cost, self.start, finals)
-        arrays = {name: getattr(arcs, name) for name in ("num_states", "start", *ARRAY_TYPES)}
+        columns = self.source, self.target, ilabel, olabel, self.cost
+        arcs = Fst.from_arcs(*columns, self.start, finals, file_order=self.file_order)
+        arrays = {name: getattr(arcs, name) for name in ("num_states", "start", "file_order", *ARRAY_TYPES)}
         return replace(self, **arrays)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Freeze the unpickled arrays, and add the fields that a pickle of an earlier release lacks."""
         given = {each.name: state[each.name] for each in fields(self) if each.init and each.name in state}
-        vars(self).update(vars(Fst(**given)))
+        vars(self).update(vars(Fst(**given)), members=state.get("members", ()))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(self) if each.init}
+        return {name: getattr(self, name) for name in ("members", *(f.name for f in fields(self) if f.init))}
 
     def __repr__(self) -> str:
         return f"<Fst of {self.num_states} states and {self.num_arcs} arcs>"

@@ -17,6 +17,7 @@ MAX_LINE_LENGTH = 2**24
 MAX_UNPACKED_BYTES, MAX_EXPANSION = 2**28, 100
 MAX_NBEST = 10**6
 MAX_ENDLESS_OUTPUTS = 1000
+MAX_LISTED = 2**26  # the arcs and output symbols in the list of all of one input's outputs
 MAX_LINKS = 2**24  # of one input's search, where its links are kept
 MAX_TABLE_CELLS = 2**29
 MAX_CYCLE_WORK = 5 * 10**7

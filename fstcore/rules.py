@@ -17,6 +17,7 @@ class TextRules:
     unknown: str | None = None  # the input symbol that stands in for unseen tokens
     copy_unknown: bool = False  # write the unseen token where its arc writes `unknown`
     ascii_spaces: bool = False  # part words only at ASCII's white space, as KenLM does
+    optimised_lookup: bool = False  # split and print text as hfst-lookup does for an .hfstol file
 
     def __post_init__(self) -> None:
         if self.tokens not in TOKEN_KINDS:

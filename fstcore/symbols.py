@@ -86,6 +86,12 @@ class SymbolTable(Mapping[str, int]):
         flags = ((label, match) for label, match in found if match and label)
         return {label: Flag(match[1], match[2], match[3] or None) for label, match in flags}
 
+    @cached_property
+    def ordinary(self) -> dict[str, int]:
+        """The symbols that stand for themselves: all but epsilon, flags and identity symbols."""
+        special = {0, *self.flags, self.get(IDENTITY), self.get(UNKNOWN)}
+        return {name: label for name, label in self.items() if label not in special}
+
     def name(self, label: int) -> str:
         """Return the first symbol of a label, or its number if it has none."""
         name = self._names.get(label)

@@ -12,6 +12,7 @@ from fstcore.errors import FstError
 from fstcore.factored import plain
 from fstcore.formats import as_fst
 from fstcore.fst import Fst
+from fstcore.inputs.emissions import columns_needed
 
 try:
     import torch
@@ -44,7 +45,7 @@ def total_cost(
     if isinstance(graphs, Sequence) and len(machines) != batch:
         raise FstError(f"there are {len(machines)} graphs for a batch of {batch}; give one Fst, or {batch}")
     for number, fst in enumerate(machines):
-        if (highest := int((fst.channel or fst).labels.max(initial=0))) > columns:
+        if (highest := columns_needed(fst.channel.with_text(fst.text) if fst.channel else fst)) > columns:
             raise FstError(
                 f"graph {number} reads label {highest}, so log_probs must be batch x frames x labels with "
                 f"at least {highest} labels, not {_shown(log_probs)}"

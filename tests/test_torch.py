@@ -3,6 +3,7 @@
 import gc
 import tracemalloc
 import weakref
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -172,3 +173,12 @@ def test_a_transcripts_best_path_is_a_forced_alignment():
 def test_a_divergent_cycle_is_an_error(torch):
     with pytest.raises(fstcore.CycleError):
         total_cost(from_rows([(0, 0, 0, 0, -1)], {0: 0}), torch.zeros(1, 1, 1, requires_grad=True), [0])
+
+
+def test_a_failure_label_needs_no_column(torch):
+    fst = replace(from_rows([(0, 0, 1, 1, 1), (0, 1, 9, 0, 0.5), (1, 0, 2, 2, 1)], {0: 0}), failure=9)
+    log_probs = torch.zeros(1, 1, 2, dtype=torch.float64, requires_grad=True)
+    (cost,) = total_cost(fst, log_probs, [1])
+    cost.backward()
+    assert cost.item() == pytest.approx(-np.logaddexp(-1, -1.5))
+    assert log_probs.grad.sum().item() == pytest.approx(-1)

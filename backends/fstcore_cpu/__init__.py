@@ -8,6 +8,7 @@
     few_states/       Viterbi for a small hidden Markov model, with its states in the lanes
     left_to_right/    Viterbi for a transcript's machine, with exact pruning
     lattice/          lazy composition, which keeps its links, and the scorer of back-off models
+    depth_first/      composes a string in OpenFst's order, to break ties as that does
 
 A search is imported, and its indexes are built, when a plan first names it.
 """
@@ -44,7 +45,7 @@ _VITERBI = Request("viterbi")
 log = logging.getLogger("fstcore")
 
 # What each value of `search` leaves out of `supports`.
-_SPARSE_ONLY = (*SEARCH_FEATURES, "epsilon cycles", "streams", "tables")
+_SPARSE_ONLY = (*SEARCH_FEATURES, "epsilon cycles", "streams", "tables", "OpenFst's ties")
 _NOT_VITERBI = tuple(name for name in ALGORITHMS if name != "viterbi")
 _LACKING = {"auto": (), "frontier": (), "sweep": _SPARSE_ONLY, "python": _SPARSE_ONLY + _NOT_VITERBI}
 
@@ -127,7 +128,7 @@ class CpuBackend(Backend):
 
     def plan(self, request: Request, batch: Batch, after: CpuPlan | None = None) -> CpuPlan:
         # A plan is a pure function. For token passing on strings it reads only these, so it is made once.
-        sizes = request.algorithm, request.cascade, len(batch.starts), len(batch.rows)
+        sizes = request.algorithm, request.cascade, request.nbest is None, len(batch.starts), len(batch.rows)
         key = sizes if batch.sets.plain and after is None else None
         if (chosen := self._plans.get(key)) is None:
             is_cold = not (self._searches.any_ready or numba_is_loaded())

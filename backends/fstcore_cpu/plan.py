@@ -24,6 +24,7 @@ DENSE_VITERBI, SCALED_SUMS = "dense Viterbi", "scaled forward-backward"
 BOUNDS_16, BOUNDS_32 = "dense Viterbi with 16-bit bounds", "dense Viterbi with 32-bit bounds"
 LAZY_COMPOSITION, BACKOFF_SCORER, REFERENCE = "lazy composition", "back-off scoring", "the reference search"
 CHUNKS, LEFT_TO_RIGHT, FEW_STATES = "chunks of one input", "left-to-right Viterbi", "Viterbi on few states"
+DEPTH_FIRST = "depth-first composition"
 
 #: The work that pays for starting a thread.
 THREAD_WORK = 1_500_000
@@ -38,7 +39,7 @@ MEMORY_BUDGET = 1 << 28
 # which takes about as long as loading compiled code.
 _PYTHON_ARCS, _PYTHON_STEPS, _PYTHON_BUDGET = 2_000_000, 500, 400_000
 # The least that a step takes, for the searches whose work cannot be foreseen. A frame takes ten times more.
-_STEP_WORK = {TOKEN_PASSING: 100, LAZY_COMPOSITION: 200, BACKOFF_SCORER: 30}
+_STEP_WORK = {TOKEN_PASSING: 100, DEPTH_FIRST: 100, LAZY_COMPOSITION: 200, BACKOFF_SCORER: 30}
 # A batch of so many inputs, of at most so many steps on average, is a word list with many common prefixes.
 _MANY_WORDS, _WORD_STEPS = 200, 24
 # What setting up lanes takes, for each call and for each input.
@@ -130,6 +131,8 @@ def make_plan(
             settings = {} if search == REFERENCE else _threads_by_trial(search, shape, options, earlier)
             if search == TOKEN_PASSING and (after is not None or request.algorithm == "tables"):
                 settings["scans"] = not machine.is_speech_graph and _is_swept(machine, shape, options)
+            if search == DEPTH_FIRST:
+                settings["precision"] = "float32"
             if search == LAZY_COMPOSITION and shape.kind != "lattices" and not options.prunes:
                 is_words = 0 < shape.steps <= _WORD_STEPS * shape.inputs
                 settings["shares_prefixes"] = is_words and shape.inputs >= _MANY_WORDS
@@ -167,6 +170,8 @@ def _searches(
     algorithm, needs = request.algorithm, request.cascade.needs if request.cascade else ()
     if algorithm in ("tables", "streams"):
         return (TOKEN_PASSING,), f"only it has {algorithm}"
+    if request.nbest and request.nbest.openfst_ties:
+        return (DEPTH_FIRST, REFERENCE), "it visits arcs in OpenFst's order"
     if machine.is_speech_graph and algorithm == "viterbi" and len(needs) <= 1 and shape.kind != "lattices":
         return (TOKEN_PASSING,), "the graph's two factors are joined as it goes"
     if needs or shape.kind == "lattices":

@@ -10,6 +10,7 @@ from fstcore_cpu.outcome import Outcome
 from fstcore_cpu.plan import (
     BACKOFF_SCORER,
     CHUNKS,
+    DEPTH_FIRST,
     FEW_STATES,
     LAZY_COMPOSITION,
     LEFT_TO_RIGHT,
@@ -82,6 +83,10 @@ class Searches:
             return ScaledForwardBackward(self._probabilities, self._workers)
         if name == CHUNKS:
             return self.chunks
+        if name == DEPTH_FIRST:
+            from fstcore_cpu.depth_first import DepthFirstDecoder
+
+            return DepthFirstDecoder(self._fst, self._workers)
         if name == FEW_STATES:
             from fstcore_cpu.few_states.search import FewStatesViterbi
 

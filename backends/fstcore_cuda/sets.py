@@ -53,7 +53,7 @@ class Frames(DeviceSets):
 
 def take_frames(device: Device, fst: Fst, arrays: list[Any], factors: list[float]) -> Frames:
     """Gather the model's columns on the device. Only each frame's least cost comes to the host."""
-    cupy, slots = device.cupy, np.flatnonzero(fst.labels > 0)
+    cupy, slots = device.cupy, np.flatnonzero((fst.labels > 0) & (fst.labels <= arrays[0].shape[1]))
     columns, column_slots = device.upload(fst.labels[slots] - 1, np.int32), device.upload(slots, np.int32)
     firsts, used = starts_of([array.shape[0] for array in arrays]).tolist(), len(slots)
     starts = np.arange(firsts[-1] + 1) * used

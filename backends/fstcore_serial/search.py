@@ -7,7 +7,7 @@ import numpy as np
 
 from fstcore.arrays import Array, stable_order, starts_of
 from fstcore.backend import Cascade, LabelSets, Lattice
-from fstcore.backend.cascade import COPY, NOTHING, OUTSIDE, Stage
+from fstcore.backend.cascade import COPY, NOTHING, OTHER, OUTSIDE, Stage
 from fstcore.backend.lattice import EPSILON, FINAL, LINK, NO_ARC, PENDING, refuse_size
 from fstcore.limits import MAX_LINKS
 from fstcore.symbols import Flag
@@ -43,7 +43,7 @@ class _Machine:
         if state not in self._leaving:
             arcs = self._order[self._starts[state] : self._starts[state + 1]]
             arcs, by_slot = arcs[self.fst.cost[arcs] < np.inf], dict[int, list[int]]()
-            slots = self.fst.offsets.searchsorted(arcs, "right") - 1
+            slots = self.fst.slots_of_arcs(arcs)
             for arc, own in zip(arcs.tolist(), slots.tolist(), strict=True):
                 by_slot.setdefault(own, []).append(arc)
             self._leaving[state] = by_slot
@@ -105,26 +105,33 @@ class LazyComposition:
             for each in stage.outside_slots if slot == OUTSIDE else own_slots:
                 for arc in machine.arcs(state, each):
                     matched = True
-                    yield self._take(node, k, arc, symbol, reads=True)
+                    yield from self._take(node, k, arc, symbol, slot_of, reads=True)
         for slot in machine.free_slots:
             for arc in [] if slot == stage.failure_slot and matched else machine.arcs(state, slot):
                 features: Features | None = node.features
                 if slot in stage.flags:
                     features = _after_flag(node.features, k, stage.flags[slot], machine.fst.flag_rules)
                 if features is not None:
-                    yield self._take(node._replace(features=features), k, arc, symbol, reads=False)
+                    yield from self._take(
+                        node._replace(features=features), k, arc, symbol, slot_of, reads=False
+                    )
 
-    def _take(self, node: Node, k: int, arc: int, symbol: int, reads: bool) -> Move:
+    def _take(self, node: Node, k: int, arc: int, symbol: int, slot_of: Array, reads: bool) -> Iterator[Move]:
         machine, is_last = self.machines[k], k + 1 == len(self.machines)
-        writes: int | None = int(machine.stage.writes[arc])
+        writes = int(machine.stage.writes[arc])
+        choices: list[int | None] = [writes]
         if writes == NOTHING or (writes == COPY and not reads):
-            writes = None
+            choices = [None]
         elif writes == COPY:
-            writes = -1 - symbol if is_last else symbol
-        target = _moved(node, k, int(machine.fst.target[arc]), None if reads else symbol, writes)
-        olabel = (writes or 0) if is_last else 0
-        entry = PENDING if reads else EPSILON
-        return target, float(machine.fst.cost[arc]), machine.first_arc + arc, entry, olabel
+            choices = [-1 - symbol if is_last else symbol]
+        elif writes == OTHER:
+            name = slot_of[-1]
+            choices = [other for other in machine.stage.others if not (reads and name[other] == name[symbol])]
+        for written in choices:
+            target = _moved(node, k, int(machine.fst.target[arc]), None if reads else symbol, written)
+            olabel = (written or 0) if is_last else 0
+            entry = PENDING if reads else EPSILON
+            yield target, float(machine.fst.cost[arc]), machine.first_arc + arc, entry, olabel
 
 
 def _moved(node: Node, k: int, state: int, kept: int | None, written: int | None) -> Node:

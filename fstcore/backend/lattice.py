@@ -7,7 +7,7 @@ import numpy as np
 
 from fstcore.arrays import Array, owners, starts_of
 from fstcore.errors import FstError
-from fstcore.limits import MAX_LINKS
+from fstcore.limits import MAX_ARCS, MAX_LINKS
 
 #: `arc` counts through the machines of a cascade. A final weight has FINAL - its state, counted likewise.
 #: `entry` is the entry of the input that the link reads. An `olabel` of -1 - s is a copy of the symbol s.
@@ -74,11 +74,17 @@ class NBestOptions(NamedTuple):
     spelling: OutputStrings | None = None  # if given, list only the best path of each text
     summed: bool = False  # give each text the total of its paths
     n_if_cyclic: int = 0  # in place of n for a lattice with a cycle, if not 0
+    openfst_ties: bool = False  # list only the path of a string that OpenFst would find
+    all_arcs: bool = False  # list the later machines' arcs too, as links number them
 
     @property
     def needs_whole_lattice(self) -> bool:
         """Whether the list depends on paths that may lie far behind the best."""
         return self.summed or self.n_if_cyclic > 0
+
+    def arcs_below(self, first_arcs: int) -> int:
+        """Return the number below which a link's arc is listed, given `Cascade.first_arcs`."""
+        return MAX_ARCS if self.all_arcs else first_arcs
 
 
 class PathLists(NamedTuple):
@@ -89,7 +95,7 @@ class PathLists(NamedTuple):
     firsts: Array
     counts: Array
     path_costs: Array
-    arc_starts: Array  # path p has arcs[arc_starts[p]:arc_starts[p + 1]], which are the first machine's
+    arc_starts: Array  # path p has arcs[arc_starts[p]:arc_starts[p + 1]], by default the first machine's
     arcs: Array
     label_starts: Array
     olabels: Array  # without epsilons
@@ -133,4 +139,11 @@ class TooManyLinks(FstError):
 def refuse_size() -> NoReturn:
     raise TooManyLinks(
         f"the search of one input passes the limit of {MAX_LINKS:,} links; narrow it with --beam, or beam="
+    )
+
+
+def refuse_string() -> NoReturn:
+    raise TooManyLinks(
+        f"with OpenFst's ties, the search of one input passes the limit of {MAX_LINKS:,} links; "
+        "cut it into shorter ones"
     )

@@ -25,7 +25,15 @@ from fstcore.reference import defaults
 ALGORITHMS = ("viterbi", "forward", "backward", "counts", "nbest", "tables", "lattices")
 #: What only a search over a `Cascade` can do. A backend with any of these has `lattices`.
 SEARCH_FEATURES = ("cascades", "lattice inputs", "failure arcs", "flag diacritics", "identity symbols")
-FEATURES = ("channel", "emissions", "epsilons", "epsilon cycles", *SEARCH_FEATURES, "streams")
+FEATURES = (
+    "channel",
+    "emissions",
+    "epsilons",
+    "epsilon cycles",
+    *SEARCH_FEATURES,
+    "streams",
+    "OpenFst's ties",
+)
 
 
 class Status(NamedTuple):
@@ -168,6 +176,7 @@ class Backend:
         """List each input's best paths. In `merged`, a row has each slot once, at its least cost.
 
         By default they are read from `columns` for a plain machine, and otherwise from `lattices`.
+        For OpenFst's ties, the default needs only `viterbi`.
         """
         return defaults.path_lists(self, cascade, batch, merged, wanted)
 

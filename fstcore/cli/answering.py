@@ -6,18 +6,18 @@ Where MPI ranks share out the inputs, each answers and formats its own, and rank
 import json
 import logging
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import pairwise
 from typing import Any, NamedTuple
 
-from fstcore.cli.failures import Answer, Answers, FailureReport, Summary
+from fstcore.cli.failures import Answer, Answers, FailureReport, Summary, made
 from fstcore.cli.inputs import Inputs, input_batches
+from fstcore.cli.lattices import Packed, archive_writer, packed_lattices
 from fstcore.cli.options import Options, output_option, running, strict_option
 from fstcore.decoding.decoder import Decoder
-from fstcore.errors import despite_cycles
 from fstcore.formats import check_writable
-from fstcore.formats.archives import lattice_writer, packed_lattice
-from fstcore.formats.files import atomic_write
+from fstcore.formats.files import atomic_write, is_written_in_place
 from fstcore.inputs.encoding import Input
 from fstcore.progress import progress_bar
 
@@ -29,9 +29,9 @@ log = logging.getLogger("fstcore")
 class _Answered(NamedTuple):
     """What a rank made of some inputs."""
 
-    text: str
+    text: Iterable[str]  # in pieces, which one process alone makes as it writes them
     summary: Summary
-    lattices: list[tuple[str, bytes]]
+    lattices: list[Packed]
     warnings: list[str]
     measured: Any
 
@@ -55,21 +55,25 @@ def answer_all(
         report = FailureReport(decoder, "forward" if algorithm == "forward" else "viterbi")
         measured, warned = [], set[str]()
         write = files.enter_context(printer(options["output"])) if leads else None
-        add_lattice = files.enter_context(lattice_writer(archive)) if leads and archive else None
+        add_lattice = files.enter_context(archive_writer(decoder, archive)) if leads and archive else None
 
         def answered(inputs: Inputs) -> _Answered:
             if faults := inputs.faults():  # an empty input keeps the place of each
                 inputs = inputs._replace(items=[[] if i in faults else x for i, x in enumerate(inputs.items)])
             with _warnings_of_other_ranks(shared_out and not leads) as warnings:
                 answers = answer(decoder, inputs.items)
-                lattices = _lattices(decoder, inputs, archive, options["lattice_beam"]) if archive else []
+                if shared_out:
+                    answers.shown[:] = map(made, answers.shown)
+                lattices = (
+                    packed_lattices(decoder, inputs, archive, options["lattice_beam"]) if archive else []
+                )
             for i, cause in faults.items():
                 answers.fail(i, cause)
             lattices = [lattice for i, lattice in enumerate(lattices) if i not in faults]
             summary = report.summarise(inputs, answers, every_cause=options["as_json"])
-            lines = _json_lines(inputs, answers) if options["as_json"] else answers.shown
+            text = _pieces(inputs, answers, options["as_json"])
             measurement = measure(decoder, inputs.items, answers.costs)
-            return _Answered("\n".join([*lines, ""]), summary, lattices, warnings, measurement)
+            return _Answered(list(text) if shared_out else text, summary, lattices, warnings, measurement)
 
         shows_progress = leads and (bool(options["output"]) or not sys.stdout.isatty())
         with progress_bar("decoding", None, " lines", shows_progress) as advance:
@@ -80,30 +84,32 @@ def answer_all(
                         log.warning(warning)
                     report.add(part.summary)
                     measured.append(part.measured)
-                    if write is not None:
-                        write(part.text)
-                    for key, lattice in part.lattices if add_lattice else ():
-                        add_lattice(key, lattice)  # type: ignore[misc]
+                    for piece in part.text:
+                        if write is not None:
+                            write(piece)
+                    for lattice in part.lattices if add_lattice else ():
+                        add_lattice(lattice)  # type: ignore[misc]
                     advance(part.summary.count)
         report.sum_up()
         summarise(measured)
     return int(report.total.errors > 0 or (options["strict"] and report.total.no_path > 0))
 
 
-def _json_lines(inputs: Inputs, answers: Answers) -> Iterator[str]:
+def _pieces(inputs: Inputs, answers: Answers, as_json: bool) -> Iterator[str]:
+    """Yield the text of a batch. An answer that is still to be made may be huge, so it stands alone."""
+    late = [i for i, shown in enumerate(answers.shown) if callable(shown)]
+    for first, last in pairwise(sorted({0, *late, *(i + 1 for i in late), len(answers.shown)})):
+        shown = [made(answers.shown[first]), *answers.shown[first + 1 : last]]
+        yield "\n".join([*(_json_lines(inputs, answers, first, shown) if as_json else shown), ""])
+
+
+def _json_lines(inputs: Inputs, answers: Answers, first: int, shown: list[Answer]) -> Iterator[str]:
     encode = json.JSONEncoder(ensure_ascii=False).encode
-    for i, (cost, fields) in enumerate(zip(answers.costs, answers.shown, strict=True)):
+    for i, fields in enumerate(shown, first):
+        cost = answers.costs[i]
         name = {"name": inputs.names[i]} if inputs.names and inputs.names[i] is not None else {}
         cause = {"reason" if cost > 0 else "error": answers.causes[i]} if i in answers.causes else {}
         yield encode({"line": inputs.first + i} | name | fields | cause)
-
-
-def _lattices(decoder: Decoder, inputs: Inputs, path: str, beam: float | None) -> list[tuple[str, bytes]]:
-    """Return each input's key and packed lattice. A key is its name, or else its padded number."""
-    names = inputs.names or [None] * len(inputs.items)
-    keys = [name or f"{number:09d}" for number, name in enumerate(names, inputs.first)]
-    lattices = despite_cycles(decoder.lattice, inputs.items, beam)
-    return [(key, packed_lattice(fst, path)) for key, fst in zip(keys, lattices, strict=True)]
 
 
 @contextmanager
@@ -117,7 +123,14 @@ def printer(path: str | None) -> Iterator[Callable[[str], object]]:
         return
     check_writable(path, None, factors=False)
     with atomic_write(path) as file:
-        yield lambda text: file.write(text.encode(errors="backslashreplace"))
+        is_stream = is_written_in_place(path)
+
+        def to_file(text: str) -> None:
+            file.write(text.encode(errors="backslashreplace"))
+            if is_stream:
+                file.flush()
+
+        yield to_file
 
 
 @contextmanager

@@ -1,3 +1,4 @@
+from functools import partial
 from typing import Any
 
 import click
@@ -7,12 +8,15 @@ from fstcore.cli.answering import answer_all
 from fstcore.cli.failures import Answer, Answers
 from fstcore.cli.options import answer_options
 from fstcore.decoding.decoder import Decoder
+from fstcore.decoding.lists import FEW_OUTPUTS
 from fstcore.decoding.paths import no_path
 from fstcore.decoding.results import Path
 from fstcore.errors import FstError, despite_cycles
 from fstcore.inputs.emissions import Emissions
 from fstcore.inputs.encoding import Input
 from fstcore.limits import MAX_NBEST
+
+_MISSING = no_path(np.inf)
 
 
 @click.command("decode")
@@ -63,22 +67,29 @@ def command(nbest: int | None, distinct: bool, summed: bool, every: bool, format
         paths = despite_cycles(decoder.viterbi, items, reasons=detailed)
         return _answers(paths, list(map(fields, paths, items) if detailed else map(_output, paths)))
 
+    def listed_fields(item: Input, paths: list[Path]) -> Answer:
+        first = paths[0] if paths else _MISSING
+        return fields(first, item) | {"paths": [fields(path, item) for path in paths]}
+
+    def plain(_: Input, paths: list[Path]) -> str:
+        return _columns(paths) if nbest or every else _output(paths[0] if paths else _MISSING)
+
+    shown = listed_fields if detailed else _lookup if lookup else plain
+
+    def all_shown(decoder: Decoder, item: Input) -> Any:
+        return shown(item, decoder.outputs([item])[0])
+
     def lists(decoder: Decoder, items: list[Input]) -> Answers:
         if every:
-            found = despite_cycles(decoder.outputs, items)
+            found = despite_cycles(decoder.nbest, items, FEW_OUTPUTS + 1, distinct=True)
         else:
             found = despite_cycles(decoder.nbest, items, nbest or 1, distinct, summed)
-        missing = no_path(np.inf)
-        firsts = [paths[0] if paths else missing for paths in found]
+        firsts = [paths[0] if paths else _MISSING for paths in found]
         if (answers := _answers(firsts, [])).causes:
             found = [[] if first.reason else paths for first, paths in zip(firsts, found, strict=True)]
-        if detailed:
-            for first, paths, item in zip(firsts, found, items, strict=True):
-                answers.shown.append(fields(first, item) | {"paths": [fields(path, item) for path in paths]})
-        elif lookup:
-            answers.shown.extend(map(_lookup, items, found))
-        else:
-            answers.shown.extend(map(_columns, found) if nbest or every else map(_output, firsts))
+        answers.shown.extend(map(shown, items, found))
+        for i in [i for i, paths in enumerate(found) if len(paths) > FEW_OUTPUTS] if every else ():
+            answers.shown[i] = partial(all_shown, decoder, items[i])  # made alone, when it is printed
         return answers
 
     if nbest is None and not (every or summed):
@@ -99,7 +110,7 @@ def _columns(paths: list[Path]) -> str:
 
 
 def _lookup(item: Input, paths: list[Path]) -> str:
-    word, lines = item if isinstance(item, str) else "", ""
-    for path in paths:
-        lines += f"{word}\t{_output(path)}\t{path.cost:.6f}\n"
-    return lines or f"{word}\t{word}+?\tinf\n"
+    word = item if isinstance(item, str) else ""
+    if not paths:
+        return f"{word}\t{word}+?\tinf\n"
+    return "".join([f"{word}\t{_output(path)}\t{path.cost:.6f}\n" for path in paths])

@@ -31,7 +31,7 @@ def command(
 ) -> None:
     """Draw a small MODEL, or the trellis or the lattice of one input."""
     fst = open_model(model, options)
-    if line is not None and (options["lattice_beam"] is not None or fst.special):
+    if line is not None and (options["lattice_beam"] is not None or fst.special or fst.stack):
         (fst,), line = Decoder(fst, "serial").lattice([line], options["lattice_beam"]), None
     if line is None:
         picture = machine_dot(without_channel(fst, "draw"), max_arcs)

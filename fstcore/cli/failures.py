@@ -28,18 +28,23 @@ class Answers(NamedTuple):
     """The results of a batch of inputs."""
 
     costs: list[float]  # inf for no path, and -inf for no answer
-    shown: list[Any]  # each input's text, or with --json its `Answer`
+    shown: list[Any]  # each input's text, or with --json its `Answer`, or a function that makes either
     causes: dict[int, str]  # of all that have no answer, and of any with no path whose reason is known
 
     def fail(self, index: int, cause: str) -> None:
         """Make one input a failure with no answer."""
-        shown = self.shown[index]
+        shown = made(self.shown[index])
         if isinstance(shown, dict):
             shown = {
                 name: [] if name == "paths" else None for name in shown if name in ("output", "cost", "paths")
             }
         self.costs[index], self.causes[index] = -np.inf, cause
         self.shown[index] = shown if isinstance(shown, dict) else ""
+
+
+def made(shown: Any) -> Any:
+    """Return an item of `Answers.shown`, making it if it is still a function."""
+    return shown() if callable(shown) else shown
 
 
 @dataclass

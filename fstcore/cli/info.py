@@ -24,6 +24,7 @@ def command(model: str, as_json: bool, **options: Any) -> None:
         "max_active": fst.speech.max_active,
     }
     facts["special"] = ", ".join(fst.special) or None
+    facts |= {"later_networks": len(fst.stack)} if fst.stack else {}
     channel = None if fst.channel is None else _describe(fst.channel)
     if as_json:
         click.echo(json.dumps(facts | {"channel": channel}))

@@ -1,5 +1,6 @@
 """Options that several commands share, and opening what they name."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,8 +12,10 @@ from fstcore.backend import Team
 from fstcore.backend.launcher import is_alone, launched_as
 from fstcore.backend.registry import available_backend
 from fstcore.decoding.decoder import Decoder
-from fstcore.errors import BackendError
+from fstcore.decoding.ties import TIE_RULES
+from fstcore.errors import BackendError, FormatError, FstError
 from fstcore.formats import FORMATS, read
+from fstcore.formats.archives import is_far
 from fstcore.formats.dialects import DIALECTS
 from fstcore.formats.vocabulary import read_boosts
 from fstcore.fst import Fst
@@ -88,7 +91,13 @@ vocabulary_options = _all_of(
         help="The blank, if it is not <blk>, <blank> or <pad>; -1 is the last column.",
     ),
 )
-then_option = click.option("--then", metavar="MODEL", multiple=True, help="Apply this machine to the output.")
+then_option = _all_of(
+    click.option("--then", metavar="MODEL", multiple=True, help="Apply this machine to the output."),
+    click.option(
+        "--then-key", metavar="NAME", multiple=True, help="The machine to take from a --then archive."
+    ),
+)
+ties_option = choice_option("--ties", TIE_RULES, "openfst chooses among equal paths as pynini does.")
 input_options = _all_of(
     click.argument("model"),
     click.argument("input", required=False),
@@ -107,7 +116,14 @@ output_option = click.option("-o", "--output", metavar="FILE", help="Write here,
 strict_option = click.option("--strict", is_flag=True, help="Exit with 1 if an input has no path.")
 explain_option = click.option("--explain", is_flag=True, help="Print the search's plan on standard error.")
 answer_options = _all_of(
-    input_options, output_option, model_options, backend_options, json_option, strict_option, explain_option
+    input_options,
+    output_option,
+    model_options,
+    backend_options,
+    json_option,
+    strict_option,
+    explain_option,
+    ties_option,
 )
 
 
@@ -132,7 +148,25 @@ def open_model(path: str, options: Options) -> Fst:
 def later_machines(options: Options) -> list[Fst]:
     """Read each `--then`. Symbol tables, a key, a dialect and --acceptor describe only the first model."""
     shared: Options = how_to_read(options) | {"dialect": None, "acceptor": None}
-    return [read(path, **shared) for path in options["then"]]
+    machines = []
+    for path, key in zip(options["then"], _later_keys(options["then"], options["then_key"]), strict=True):
+        try:
+            machines.append(read(path, key=key, **shared))
+        except FormatError as error:  # the readers' remedies name the first model's flag
+            raise FormatError(re.sub(r"(?<= )--key\b", "--then-key", str(error))) from None
+    return machines
+
+
+def _later_keys(paths: Sequence[str], keys: Sequence[str]) -> list[str | None]:
+    """Give the keys in turn to all the later machines or, if there are fewer, to those named .far."""
+    takes_key = [len(keys) == len(paths) or (bool(keys) and is_far(path)) for path in paths]
+    if sum(takes_key) != len(keys):
+        raise FstError(
+            f"{len(keys)} --then-key cannot be paired with {len(paths)} --then; "
+            'give one for each, in the same order, with "" for a file that needs none'
+        )
+    in_turn = iter(keys)
+    return [(next(in_turn) or None) if takes else None for takes in takes_key]
 
 
 @contextmanager
@@ -140,7 +174,7 @@ def running(options: Options) -> Iterator[tuple[Team, Decoder, Options]]:
     """Yield the processes that run the command, a decoder, and its keywords. An error ends them all."""
     name, ranks = options["backend"], launched_as()[1]
     names = ["threads", "beam", "max_active", "min_active", "fast_math", "separator", "allow_partial"]
-    names.append("explain")
+    names += ["explain", "ties"]
     if ranks == 1 and name in ("auto", "mpi") and is_alone():
         name = options["local"] or "auto"
     else:
@@ -153,7 +187,7 @@ def running(options: Options) -> Iterator[tuple[Team, Decoder, Options]]:
     team, keywords = chosen.default_team(), {n: options[n] for n in names if options.get(n) is not None}
     with team.together():
         fst = open_model(options["model"], options)
-        keywords |= {"then": later_machines(options)} if options["then"] else {}
+        keywords |= {"then": later} if (later := later_machines(options)) else {}
         if options.get("boost"):
             keywords["boost"] = read_boosts(options["boost"], options["encoding"])
         yield team, Decoder(fst, name, **keywords), keywords | {"backend": name}

@@ -20,6 +20,7 @@ from fstcore.cli.options import (
 from fstcore.decoding.decoder import Decoder
 from fstcore.errors import CycleError, FstError
 from fstcore.formats import check_writable, write
+from fstcore.formats.files import is_written_in_place
 from fstcore.training import NORMALIZATIONS, UPDATES, Training, train
 
 log = logging.getLogger("fstcore")
@@ -51,19 +52,20 @@ log = logging.getLogger("fstcore")
 def command(output: str, format: str | None, checkpoint: str | None, **options: Any) -> None:
     """Fit the weights of MODEL to INPUT by EM. Run it again to resume after an interruption."""
     with running(options) as (team, decoder, keywords):
-        saved = checkpoint or f"{output}.checkpoint"
+        saved = checkpoint or (None if is_written_in_place(output) else f"{output}.checkpoint")
         if team.rank == 0:
             check_writable(output, format, factors=decoder.channel is not None)
+        if team.rank == 0 and saved is not None:
             check_writable(saved, "native", factors=False)
         done = _train(team, decoder, keywords, saved, options)
         if team.rank == 0:
             write(done.fst, output, format)
-            if checkpoint is None:
+            if checkpoint is None and saved is not None:
                 with suppress(FileNotFoundError):
                     os.unlink(saved)
 
 
-def _train(team: Team, decoder: Decoder, keywords: Options, saved: str, options: Options) -> Training:
+def _train(team: Team, decoder: Decoder, keywords: Options, saved: str | None, options: Options) -> Training:
     items = [item for batch in input_batches(options, decoder, team, held=True) for item in batch.items]
     reported: set[int] = set()
 

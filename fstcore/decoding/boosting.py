@@ -1,7 +1,7 @@
 """Favouring some words or phrases of any machine. `fstcore.speech.boosts` does more for a speech graph."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,17 +14,19 @@ from fstcore.formats.relabel import label_of
 from fstcore.fst import Fst
 from fstcore.rules import TextRules
 from fstcore.speech.phrases import Phrases, build_phrases, check_bonuses
-from fstcore.symbols import SymbolTable
+from fstcore.symbols import IDENTITY, NO_SYMBOLS, SymbolTable
 
 
-def with_bonuses(fst: Fst, bonuses: Mapping[str, float]) -> list[Fst]:
+def with_bonuses(fst: Fst, bonuses: Mapping[str, float], earlier: Sequence[Fst] = ()) -> list[Fst]:
     """Return machines in a row that write what this one does, with a bonus for each phrase.
 
-    Single words need only other costs. Phrases need a second machine, and so does a language model, since
-    it writes words that are on none of its arcs.
+    Single words need only other costs. Phrases need a second machine. So do the words that are on no arc:
+    those that a language model or an identity arc copies, from the input or from the `earlier` machines.
     """
     check_bonuses(bonuses)
     table, is_model = fst.osymbols, passes_words_on(fst)
+    if "identity symbols" in fst.special and table is not None:
+        return _with_copied_words(fst, table, bonuses, earlier)
     words = {phrase: _words(phrase, table) for phrase in bonuses}
     unlisted = [str(word) for own in words.values() for word in own if _label(word, table) < 0]
     if all(len(own) == 1 for own in words.values()) and not (
@@ -36,17 +38,46 @@ def with_bonuses(fst: Fst, bonuses: Mapping[str, float]) -> list[Fst]:
         table = table.extended(unlisted)
         written = np.union1d(written, [table[word] for word in unlisted]).astype(np.int64)
     phrases = {phrase: tuple(_label(word, table) for word in own) for phrase, own in words.items()}
+    rules = TextRules(fst.text.tokens, fst.text.unknown if is_model else None)
+    return [fst, *_phrase_machines(phrases, bonuses, written, table, rules)]
+
+
+def _with_copied_words(
+    fst: Fst, table: SymbolTable, bonuses: Mapping[str, float], earlier: Sequence[Fst]
+) -> list[Fst]:
+    """`with_bonuses` for a machine with identity arcs. The second machine has one too."""
+    known = table.extended(name for each in earlier for name in (each.osymbols or NO_SYMBOLS).ordinary)
+    copies_input = all("identity symbols" in each.special or passes_words_on(each) for each in earlier)
+
+    def spelled(word: str) -> str:
+        """Return a word in the case in which a machine writes it, if any does."""
+        return known.name(label) if (label := _label(word, known)) > 0 else str(word)
+
+    words = {phrase: list(map(spelled, _words(phrase, known))) for phrase in bonuses}
+    table = table.extended(
+        [IDENTITY, *(word for own in words.values() for word in own if copies_input or word in known)]
+    )
+    phrases = {phrase: tuple(table.get(word, -1) for word in own) for phrase, own in words.items()}
+    labels = distinct(np.array([table[IDENTITY], *table.ordinary.values()]))
+    boosters = _phrase_machines(phrases, bonuses, labels, table, TextRules(fst.text.tokens))
+    return [fst, *(replace(each, flag_rules=fst.flag_rules) for each in boosters)]
+
+
+def _phrase_machines(
+    phrases: dict[str, tuple[int, ...]],
+    bonuses: Mapping[str, float],
+    written: Array,
+    table: SymbolTable | None,
+    rules: TextRules,
+) -> list[Fst]:
+    """Return an acceptor of the `written` labels that pays the bonuses, or none if no phrase can occur."""
     present = set(written.tolist()) - {0}
     usable = {phrase: labels for phrase, labels in phrases.items() if labels and present.issuperset(labels)}
     _warn_about([phrase for phrase in bonuses if phrase not in usable])
     if not usable:
-        return [fst]
+        return []
     automaton = build_phrases({labels: float(bonuses[phrase]) for phrase, labels in usable.items()})
-    rules = TextRules(fst.text.tokens, fst.text.unknown if is_model else None)
-    return [
-        fst,
-        replace(_as_machine(automaton, written[written > 0]), isymbols=table, osymbols=table, text=rules),
-    ]
+    return [replace(_as_machine(automaton, written[written > 0]), isymbols=table, osymbols=table, text=rules)]
 
 
 def boosted(fst: Fst, bonuses: Mapping[str, float]) -> Fst:

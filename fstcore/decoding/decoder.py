@@ -19,19 +19,21 @@ from fstcore.backend import Backend, Batch, Cascade, CountSums, Epsilons, NBestO
 from fstcore.backend.registry import available_backend, check_options, name_of
 from fstcore.decoding.factored_paths import path_writer
 from fstcore.decoding.lattices import lattices_as_machines
-from fstcore.decoding.lists import ALL_OUTPUTS, nbest_options, one_for_each_text, trimmed_counts, widened
+from fstcore.decoding.lists import ALL_OUTPUTS, all_outputs, nbest_options, one_for_each_text, widened
+from fstcore.decoding.lookup import Lookup, has_text, splits_for_each_machine
 from fstcore.decoding.machines import ending_anywhere, machines_in_row, searched
-from fstcore.decoding.paths import DIVERGENT_CYCLE, NEGATIVE_CYCLE, PathArrays, no_path
+from fstcore.decoding.paths import DIVERGENT_CYCLE, NEGATIVE_CYCLE, PathArrays, no_path, raise_for_cycles
 from fstcore.decoding.reasons import Explainer
 from fstcore.decoding.results import Counts, Path
 from fstcore.decoding.streams import Stream
+from fstcore.decoding.ties import OPENFST_PATH, check_ties, refuse_with_ties
 from fstcore.errors import BackendError, CycleError, FstError, despite_cycles, refusing_if_too_large
 from fstcore.factored import NGRAM_MODEL, SPEECH_GRAPH, FactoredFst, plain
 from fstcore.formats import AnyFst, as_fst
 from fstcore.fst import Fst
 from fstcore.inputs.channel import InputSide
 from fstcore.inputs.emissions import Emissions
-from fstcore.inputs.encoding import LABELS, Encoder, Input, SubBatch
+from fstcore.inputs.encoding import LABELS, Encoder, Input, SubBatch, Tokens
 from fstcore.inputs.lattices import InputLattice
 from fstcore.limits import MAX_NBEST, MAX_TABLE_CELLS
 from fstcore.operations.merge_states import merge_duplicate_states
@@ -41,7 +43,8 @@ from fstcore.operations.merge_states import merge_duplicate_states
 HUGE_SEARCH, _GRAPH_STATES = 50_000_000, 10_000
 # Totals use a machine with its duplicate states merged from this many frames, and up to this many arcs.
 _MERGING_FRAMES, _MERGING_ARCS = 2000, 1 << 21
-_OWN_KEYWORDS = ("channel", "tokens", "unknown", "then", "separator", "allow_partial", "boost", "explain")
+_OWN_KEYWORDS = ["channel", "tokens", "unknown", "then", "separator", "allow_partial", "boost", "explain"]
+_OWN_KEYWORDS += ["ties"]
 # The backend's algorithm behind each method that has another name.
 _ALGORITHM_OF = {"outputs": "nbest", "lattice": "lattices", "stream": "streams"}
 _ALGORITHM_OF |= dict.fromkeys(("expected_counts", "posteriors"), "counts")
@@ -67,6 +70,7 @@ class Decoder:
     allow_partial : whether an input that reaches no final state gets its best path all the same.
     boost : a bonus to take off the cost of each of some output words or phrases.
     explain : whether to report each new plan on standard error. Plans are always logged at DEBUG.
+    ties : "openfst" makes `viterbi` choose among equal paths as `pynini.shortestpath` does.
 
     `channel`, `tokens`, `unknown`, `beam`, `min_active` and `max_active` default to what the model records.
     `beam=inf` sets aside the recorded `max_active` too, so that the search is exact.
@@ -86,6 +90,7 @@ class Decoder:
         allow_partial: bool = False,
         boost: Mapping[str, float] | None = None,
         explain: bool = False,
+        ties: str = "default",
         **options: Any,
     ) -> None:
         if not isinstance(separator, str | None):
@@ -97,7 +102,9 @@ class Decoder:
         self.then = [as_fst(each) for each in (then if isinstance(then, Sequence) else [then])]
         self.settings: dict[str, Any] = {"backend": backend, "channel": self.channel, "threads": threads}
         self.settings |= {"tokens": tokens, "unknown": unknown, "separator": separator, "then": self.then}
-        self.settings |= {"allow_partial": allow_partial, "boost": boost, "explain": explain} | options
+        self.settings |= {"allow_partial": allow_partial, "boost": boost, "explain": explain, "ties": ties}
+        self.settings |= options
+        check_ties(self.fst, self.settings)
         self._said: set[str] = set()  # the warnings and plans that have been logged
         chosen = available_backend(backend)
         check_options(backend, options)
@@ -111,17 +118,23 @@ class Decoder:
         )
         self._cascade = cascade = Cascade(list(map(searched, self._machines)))
         model = cascade.machines[0]
-        self._viterbi_request = Request("viterbi", self._cascade)
+        self._viterbi_request = Request("viterbi", cascade, OPENFST_PATH if ties == "openfst" else None)
         self._input_side = InputSide(model, self.channel)
         first_outside = cascade.num_symbols if "identity symbols" in model.special else None
         first_unseen = cascade.num_symbols if cascade.keeps_unseen[0] and self.channel is None else None
-        self.encoder = Encoder(self._input_side, rules, first_outside, first_unseen)
+        self.encoder = Encoder(self._input_side, rules, first_outside, first_unseen, cascade.machines[1:])
         self.writer = path_writer(self.encoder, separator, cascade, self.fst)
+        self._looks_up = (
+            rules.tokens == "chars" and self.channel is None and splits_for_each_machine(self.fst)
+        )
         epsilons = Epsilons(model)
         self.backend = chosen(model, epsilons, threads, **options)
         self.explainer = Explainer(self.encoder, self.backend.pruning)
         needs = {"channel": self.channel, "epsilons": model.num_epsilons}
         needs["epsilon cycles"] = epsilons.num_cycles
+        needs["OpenFst's ties"] = ties == "openfst"
+        if ties == "openfst" and self.backend.pruning:
+            refuse_with_ties(self.backend.pruning[0])
         if self.backend.team.size > 1:
             self._check_ranks_agree()
         features = (name for name in cascade.needs if name not in (NGRAM_MODEL, SPEECH_GRAPH))
@@ -136,7 +149,9 @@ class Decoder:
         if (own := self.backend.on_this_rank()) is None:
             return self
         decoder = object.__new__(Decoder)
-        shareable = {name: value for name, value in vars(self).items() if not isinstance(value, Decoder)}
+        shareable = {
+            name: value for name, value in vars(self).items() if not isinstance(value, Decoder | Lookup)
+        }
         vars(decoder).update(shareable)
         shared = {name: self.settings[name] for name in _OWN_KEYWORDS}
         decoder.backend, decoder.settings = own[0], shared | own[1]
@@ -158,7 +173,8 @@ class Decoder:
         ]
         tables = [list((table or {}).items()) for fst in machines for table in (fst.isymbols, fst.osymbols)]
         self.backend.team.check_same("model", (described, zlib.crc32(ascii(tables).encode())))
-        self.backend.team.check_same("options", (self.settings["separator"], self.allow_partial))
+        options = [self.settings[name] for name in ("separator", "allow_partial", "ties")]
+        self.backend.team.check_same("options", options)
 
     def require(self, *names: str) -> None:
         """Raise BackendError unless the backend supports all these algorithms and features."""
@@ -189,6 +205,7 @@ class Decoder:
         given, items = self._check(self.encoder.as_list(inputs) or [[]], algorithm)
         decoder = self._for_totals(items) if method in ("forward", "backward", "posteriors") else self
         options = {"outputs": ALL_OUTPUTS, "nbest": nbest_options(n, summed)}.get(method)
+        options = self._viterbi_request.nbest if method == "viterbi" else options
         request = Request(algorithm, decoder._cascade, options, _lattice_beam(beam))
         batches = (batch for _, batch in decoder._batches(request, given, items, logged=False))
         plan = decoder.backend.plan(request, max(batches, key=lambda batch: len(batch.rows)))
@@ -201,6 +218,8 @@ class Decoder:
         saves the time of wording those.
         """
         given, items = self._check(inputs, "viterbi")
+        if self._looks_up and has_text(given):
+            return self._lookup.viterbi(given, reasons)
         paths, failed = self._best_paths(given, items)
         if not failed:
             return paths
@@ -230,7 +249,8 @@ class Decoder:
     def outputs(self, inputs: Iterable[Input]) -> list[list[Path]]:
         """Return the best path of each distinct output of each input, best first.
 
-        A list that a cycle may make endless is cut at 1,000, and any other at 1,000,000, with a warning.
+        A list is cut, with a warning, at 1,000 if a cycle may make it endless, and otherwise at 1,000,000 or
+        where its paths hold 2 ** 26 arcs and output symbols in all.
         """
         return self._lists(inputs, ALL_OUTPUTS, True, MAX_NBEST)
 
@@ -245,12 +265,13 @@ class Decoder:
             costs[part.where] = [lattice.cost for lattice in lattices]
             made = lattices_as_machines(lattices, part.steps, self._input_side, self._cascade)
             _place(machines, part.indices, made)
-        _raise_for_cycles(costs, NEGATIVE_CYCLE, machines)
+        raise_for_cycles(costs, NEGATIVE_CYCLE, machines)
         return machines
 
     def stream(self) -> Stream:
         """Return a search for one best path that takes its input in chunks."""
         self.require("streams")
+        self._refuse_ties("a stream")
         if self._cascade.needs == (NGRAM_MODEL,) and not self.fst.special:  # it never backs off
             return self._by_arcs.stream()
         if self._cascade.needs != (SPEECH_GRAPH,):
@@ -277,6 +298,8 @@ class Decoder:
             raise FstError(f'method={method!r} is neither "viterbi" nor "forward"')
         method = method if method in self.backend.supports else "forward"
         given, items = self._check(inputs, method)
+        if self._looks_up and has_text(given):
+            return self._lookup.reasons(given)
         if method == "viterbi":
             paths, failed = self._best_paths(given, items)
             reached = {index: steps for index, steps in failed.items() if paths[index].cost == np.inf}
@@ -298,7 +321,7 @@ class Decoder:
             if channel is not None and part.steps.channel_arc is not None:
                 channel += np.bincount(part.steps.channel_arc + 1, entry_counts, len(channel) + 1)[1:]
         counts = Counts(sums.arcs, sums.finals[self.fst.final_states], costs, channel)
-        _raise_for_cycles(costs, DIVERGENT_CYCLE, counts)
+        raise_for_cycles(costs, DIVERGENT_CYCLE, counts)
         return counts
 
     def posteriors(self, inputs: Iterable[Input]) -> list[Array]:
@@ -308,7 +331,7 @@ class Decoder:
         an input with no path. Where the backend used emissions on a device, their posteriors are there too.
         """
         counts, results = self.gradients(inputs, of_arcs=False)
-        _raise_for_cycles(counts.costs, DIVERGENT_CYCLE, results)
+        raise_for_cycles(counts.costs, DIVERGENT_CYCLE, results)
         return results
 
     @refusing_if_too_large
@@ -349,12 +372,16 @@ class Decoder:
         """Return the inputs as given and as checked. Lines of text are left to be labelled together."""
         if algorithm not in self.backend.supports:
             self.require(algorithm)
+        if algorithm == "nbest":
+            self._refuse_ties("lists of paths")
         given = inputs if type(inputs) is list else self.encoder.as_list(inputs)
         if set(map(type, given)) == {str}:
             return given, given
         items = self.encoder.check(given)
         for kind in set(map(type, items)).difference(LABELS):
             self.require("lattice inputs" if kind is InputLattice else "emissions")
+            if algorithm == "viterbi":
+                self._refuse_ties("lattices or scores as inputs")
         if not (self.backend.pruning or "huge" in self._said):
             frames = max((len(item) for item in items if isinstance(item, Emissions)), default=0)
             self._warn_if_huge(frames, algorithm)
@@ -398,14 +425,18 @@ class Decoder:
         if self._cascade.needs:
             raise FstError(f"{what} cannot be had with {self._cascade.needs[0]}")
 
+    def _refuse_ties(self, what: str) -> None:
+        if self.settings["ties"] == "openfst":
+            refuse_with_ties(what)
+
     @refusing_if_too_large
     def _best_paths(self, given: list[Input], items: list[Any]) -> tuple[list[Path], dict[int, int]]:
         """Return each input's best path and, for those that have none, how many steps some path reads."""
         paths: list[Any] = [None] * len(items)
         failed: dict[int, int] = {}
         for part, batch in self._batches(self._viterbi_request, given, items):
-            if self._composes(part, "viterbi"):
-                (costs, reached), lists = self._path_lists(part, batch, NBestOptions(1))
+            if (as_openfst := self._viterbi_request.nbest) or self._composes(part, "viterbi"):
+                (costs, reached), lists = self._path_lists(part, batch, as_openfst or NBestOptions(1))
                 found = [own[0] for own in lists if own]
             else:
                 best = self.backend.viterbi(batch)
@@ -417,8 +448,8 @@ class Decoder:
                 found = [next(written) if math.isfinite(cost) else no_path(cost) for cost in costs.tolist()]
                 for at in np.flatnonzero(~np.isfinite(costs)).tolist():
                     failed[part.indices[at]] = int(reached[at])
-            for at in part.unseen:
-                found[at] = self.writer.copy_unknown(found[at], self.encoder.named(given[part.indices[at]]))
+            for at, tokens in self._with_unseen_words(part, given):
+                found[at] = self.writer.copy_unknown(found[at], tokens)
             if len(found) == len(items):
                 return found, failed
             _place(paths, part.indices, found)
@@ -432,6 +463,8 @@ class Decoder:
         if options.needs_whole_lattice:
             self.require("lattices")
         given, items = self._check(inputs, "nbest")
+        if self._looks_up and has_text(given):
+            return self._lookup.lists(given, options, distinct, n)
         lists: list[Any] = [None] * len(items)
         costs, cause = np.empty(len(items)), NEGATIVE_CYCLE
         for part, batch in self._batches(Request("nbest", self._cascade, options), given, items):
@@ -440,8 +473,7 @@ class Decoder:
             (costs[part.where], _), found = self._path_lists(part, batch, widened(own) if merges else own)
             if merges:
                 found = [one_for_each_text(paths, options.summed)[: options.n] for paths in found]
-            for at in part.unseen:
-                tokens = self.encoder.named(given[part.indices[at]])
+            for at, tokens in self._with_unseen_words(part, given):
                 found[at] = [self.writer.copy_unknown(path, tokens) for path in found[at]]
             _place(lists, part.indices, found)
         for index in range(len(lists)) if options.summed else ():
@@ -454,20 +486,27 @@ class Decoder:
                 lists[index] = [self.writer.as_partial(path) for path in paths if path.output is not None]
         for index in np.flatnonzero(costs == -np.inf).tolist():
             lists[index] = [no_path(-np.inf, cause)]
-        _raise_for_cycles(costs, cause, lists)
+        raise_for_cycles(costs, cause, lists)
         return lists
+
+    def _with_unseen_words(self, part: SubBatch, given: list[Input]) -> Iterator[tuple[int, Tokens | None]]:
+        """Yield the inputs of a batch whose paths may write a stand-in, with the tokens of a string."""
+        for at in range(len(part.indices)) if self.writer.later_copies_unknown else part.unseen:
+            yield at, self.encoder.named(given[part.indices[at]]) if part.are_strings else None
 
     def _path_lists(
         self, part: SubBatch, batch: Batch, options: NBestOptions
     ) -> tuple[Totals, list[list[Path]]]:
         """Return the best cost of each input of a batch, and its list of paths."""
         merged = batch.sets if self._composes(part) else part.steps.best
-        lists = self.backend.path_lists(self._cascade, batch, merged, options)
+        options = options._replace(all_arcs=part.timed or self.writer.copies_unknown)
+        if options.n_if_cyclic:
+            lists = all_outputs(self.backend, self._cascade, batch, merged, options)
+        else:
+            lists = self.backend.path_lists(self._cascade, batch, merged, options)
         costs, firsts, counts = lists.path_costs, lists.firsts, lists.counts
         if not batch.sets.plain:
             costs[ranges(firsts, firsts + counts)] += self._shift(batch).repeat(counts)
-        if options.n_if_cyclic:
-            counts = trimmed_counts(self.backend, self._cascade, batch, counts, options)
         arrays = PathArrays(self.writer, *lists[5:], batch.sets.outside, part.timed)
         paths = self.writer.from_arrays(costs, arrays)
         spans = zip(firsts.tolist(), (firsts + counts).tolist(), strict=True)
@@ -475,8 +514,11 @@ class Decoder:
 
     def _total_costs(self, inputs: Iterable[Input], algorithm: str) -> Array:
         given, items = self._check(inputs, algorithm)
-        costs = self._for_totals(items)._totals(given, items, algorithm).costs
-        _raise_for_cycles(costs, DIVERGENT_CYCLE, costs)
+        if self._looks_up and has_text(given):
+            costs = self._lookup.totals(given, algorithm)
+        else:
+            costs = self._for_totals(items)._totals(given, items, algorithm).costs
+        raise_for_cycles(costs, DIVERGENT_CYCLE, costs)
         return costs
 
     @refusing_if_too_large
@@ -565,12 +607,16 @@ class Decoder:
         return Decoder(fst, **settings | changes)
 
     @cached_property
+    def _lookup(self) -> Lookup:
+        return Lookup(self)
+
+    @cached_property
     def _merged(self) -> "Decoder | None":
         """The decoder with duplicate states merged, if that removes over a quarter of the arcs."""
         smaller = merge_duplicate_states(self.fst)
         if 4 * smaller.num_arcs >= 3 * self.fst.num_arcs:
             return None
-        return self._variant(smaller, explain=self.settings["explain"])
+        return self._variant(smaller, ties="default", explain=self.settings["explain"])
 
     @property
     def _by_arcs(self) -> "Decoder":
@@ -605,8 +651,3 @@ def _lattice_beam(beam: float | None) -> float:
     if beam is not None and not (isinstance(beam, int | float | np.number) and beam >= 0):
         raise FstError(f"beam={beam!r} is not a cost of 0 or more")
     return np.inf if beam is None else float(beam)
-
-
-def _raise_for_cycles(costs: Array, cause: str, results: object) -> None:
-    if costs.min(initial=0) == -np.inf:
-        raise CycleError(cause, np.flatnonzero(costs == -np.inf).tolist(), results)

@@ -11,13 +11,15 @@ from fstcore.arrays import Array, Ragged, starts_of
 from fstcore.backend import Batch, BestPaths, Cascade
 from fstcore.decoding.paths import PathArrays, PathWriter
 from fstcore.decoding.results import Path, Word
+from fstcore.decoding.unseen import Written
 from fstcore.decoding.words import words_from_starts
 from fstcore.factored import FactoredFst
 from fstcore.fst import Fst
 from fstcore.indexes.leaving import find_leaving
-from fstcore.inputs.encoding import Encoder
+from fstcore.inputs.encoding import Encoder, Tokens
 from fstcore.ngrams.model import ANYWHERE
 from fstcore.speech.graph import CtcGraph
+from fstcore.symbols import NO_SYMBOLS
 
 
 def path_writer(encoder: Encoder, separator: str | None, cascade: Cascade, given: Fst) -> PathWriter:
@@ -76,6 +78,10 @@ class GraphWriter(FactoredWriter):
         columns, begins = self._graph.frames(arcs)
         frames = np.flatnonzero(~np.isin(columns + 1, self.fst.speech.fillers))
         return words_from_starts(frames, np.flatnonzero(begins[frames]), names) or []
+
+    def first_outputs(self, arcs: Array, tokens: Tokens | None) -> list[Written]:
+        names = (self.fst.osymbols or NO_SYMBOLS).names(self._graph.written(arcs).tolist())
+        return list(map(Written, names, names))
 
     def model_arcs(self, arcs: Array, partial: bool) -> list[int]:
         ilabels = (self._graph.frames(arcs)[0] + 1).tolist()

@@ -131,7 +131,8 @@ def _check_frames(frames: Array, item: int) -> None:
 def as_graph(fst: Fst) -> SupervisionGraph | None:
     """Return a machine as a supervision's graph, or None if it needs a `Decoder`, as a cycle does."""
     if fst not in _graphs:
-        _graphs[fst] = None if fst.special or fst.channel is not None or not fst.num_states else _graph(fst)
+        is_plain = not (fst.special or fst.stack or fst.channel is not None or fst.text.unknown is not None)
+        _graphs[fst] = _graph(fst) if is_plain and fst.num_states else None
     return _graphs[fst]
 
 

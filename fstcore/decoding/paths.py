@@ -14,7 +14,10 @@ from fstcore.backend import Batch, BestPaths, Cascade, DeviceSets, LabelSets
 from fstcore.backend.lattice import OutputStrings
 from fstcore.decoding import path_loops
 from fstcore.decoding.results import Path, Word, deferred_path, deferred_paths, source_of
+from fstcore.decoding.tracing import origins, retimed
+from fstcore.decoding.unseen import Written, first_outputs, later_outputs
 from fstcore.decoding.words import WordJoiner, joined_words, timed_words
+from fstcore.errors import CycleError
 from fstcore.factored import FactoredFst
 from fstcore.inputs.encoding import Encoder, Tokens
 from fstcore.inputs.tokens import Detokenizer
@@ -49,22 +52,27 @@ class PathArrays:
     def factored(self) -> FactoredFst | None:
         return self.writer.factored
 
-    def details(self, name: str, number: int) -> Any:
+    def of_path(self, number: int) -> tuple[Array, Array]:
+        """Return a path's arcs and output labels."""
         arcs = self.arcs[self.arc_starts[number] : self.arc_starts[number + 1]]
-        written = self.olabels[self.label_starts[number] : self.label_starts[number + 1]]
+        return arcs, self.olabels[self.label_starts[number] : self.label_starts[number + 1]]
+
+    def details(self, name: str, number: int) -> Any:
+        arcs, written = self.of_path(number)
         if name == "output":
             return self.writer.texts(np.array([0, len(written)]), written, self.outside)[0]
         if name == "olabel_array":
             has_copies = self.writer.cascade.copies and written.min(initial=0) < 0
             return frozen(self.details("olabels", number) if has_copies else written, np.int32)
         if name == "moves":
-            return arcs.tolist()
+            return self.writer.cascade.split_arcs(arcs)[0].tolist()
         if name == "arcs":
-            return self.writer.model_arcs(arcs, self.partial)
+            return self.writer.model_arcs(self.writer.cascade.split_arcs(arcs)[0], self.partial)
         labels = written.tolist()
         if name == "words":
-            names = self.writer.pieces(labels, self.outside)
-            return self.writer.timed_words(arcs, names) if self.timed else []
+            if not self.timed:
+                return []
+            return self.writer.timed_words(arcs, self.writer.names(arcs, labels, self.outside))
         table, unknown = self.writer.last.osymbols or NO_SYMBOLS, self.writer.last.text.unknown
         copies = iter(self.writer.pieces([label for label in labels if label < 0], self.outside))
         stand_in = table.get(IDENTITY) or table.get(unknown or "")
@@ -86,14 +94,17 @@ class PathWriter:
         # A later machine's own kind of tokens holds, unless it is only the default.
         has_own_kind = last is not self.fst and last.text.tokens != "words"
         kind = last.text.tokens if has_own_kind else encoder.rules.tokens
-        shown = {UNKNOWN: "?"} if last.flag_rules == "foma" else {}
+        self._shown = {UNKNOWN: "?"} if last.flag_rules == "foma" else {}
+        #: Whether a machine after the first prints unseen words as themselves, and whether any machine does.
+        self.later_copies_unknown = any(fst.text.copy_unknown for fst in self.cascade.machines[1:])
+        self.copies_unknown = encoder.rules.copy_unknown or self.later_copies_unknown
         #: If the outputs are a speech model's tokens, the rule that joins them into words.
         self.word_rule = self.fst.speech.pieces if all(self.cascade.keeps_unseen[1:]) else None
         self._detokenizer: Detokenizer
         if last.osymbols is not None and (self.word_rule is not None or (last.attached and kind == "words")):
             self._detokenizer = WordJoiner(last.osymbols, separator, self.word_rule)
         else:
-            self._detokenizer = Detokenizer(last.osymbols, kind, separator, shown)
+            self._detokenizer = Detokenizer(last.osymbols, kind, separator, self._shown)
 
     def best_paths(self, best: BestPaths, batch: Batch, timed: bool) -> list[Path]:
         """Return the paths of those inputs of a batch that have one."""
@@ -107,7 +118,7 @@ class PathWriter:
         starts, arcs = best.flat()
         costs = np.zeros(len(starts) - 1)
         if isinstance(sets, DeviceSets):
-            slots = fst.offsets.searchsorted(arcs[arcs >= fst.num_epsilons], "right") - 1
+            slots = fst.slots_of_arcs(arcs[arcs >= fst.num_epsilons])
             sets, rows = sets.on_host(rows, slots), np.arange(len(rows))
         if not sets.plain:
             self._add_steps(sets, frozen(rows), starts, arcs, costs)
@@ -155,8 +166,6 @@ class PathWriter:
 
     def as_partial(self, path: Path) -> Path:
         """Mark as partial a path that was found in this decoder's machines with every state final."""
-        if self.factored is None:
-            return replace(path, partial=True)
         arrays, number = source_of(path)
         return deferred_path(path, replace(arrays, writer=self, partial=True), number, partial=True)
 
@@ -164,11 +173,23 @@ class PathWriter:
         return arcs.tolist()
 
     def timed_words(self, arcs: Array, names: list[str]) -> list[Word]:
-        symbols = self.timed_symbols(arcs, names)
+        """Return the words of a path that has the arcs of all its machines, and these outputs."""
+        own, *later = self.cascade.split_arcs(arcs)
+        if not later:
+            symbols = self.timed_symbols(own, names)
+        else:
+            stages = self.cascade.stages[1:]
+            count = int(stages[0].reads_and_writes(later[0])[0].sum())
+            symbols = self.timed_symbols(own, [""] * count)
+            if len(symbols) != count:  # a speech graph's frames did not fit its words
+                return []
+            for stage, its_arcs in zip(stages, later, strict=True):
+                symbols = retimed(symbols, origins(stage, its_arcs))
+            symbols = [symbol._replace(word=name) for symbol, name in zip(symbols, names, strict=False)]
         return symbols if self.word_rule is None else joined_words(symbols, self.word_rule)
 
     def timed_symbols(self, arcs: Array, names: list[str]) -> list[Word]:
-        return timed_words(self.fst, arcs, names)
+        return timed_words(self.fst, arcs, names, self.cascade)
 
     def from_arrays(self, costs: Array, arrays: PathArrays, partial: bool = False) -> list[Path]:
         are_long = len(arrays.olabels) > _LONG_OUTPUT * len(costs)
@@ -220,24 +241,42 @@ class PathWriter:
 
     @cached_property
     def _symbol_names(self) -> list[str]:
-        return [str(label) if name is None else name for name, label in self.cascade.symbols]
+        names = [str(label) if name is None else name for name, label in self.cascade.symbols]
+        return [self._shown.get(name, name) for name in names]
 
-    def copy_unknown(self, path: Path, tokens: Tokens) -> Path:
-        """Put each unseen token in the place of the unknown-word symbol that its arc wrote."""
-        rules, fst = self.encoder.rules, self.fst
-        if not (rules.copy_unknown and tokens.unseen and path.output):
+    def names(
+        self, arcs: Array, labels: list[int], outside: Sequence[str], tokens: Tokens | None = None
+    ) -> list[str]:
+        """Return a path's `pieces`, with its unseen words in the places of their stand-ins."""
+        pieces = self.pieces(labels, outside)
+        if not self.copies_unknown:
+            return pieces
+        own, *later = self.cascade.split_arcs(arcs)
+        written = self.first_outputs(own, tokens)
+        for number, its_arcs in enumerate(later, 1):
+            written = later_outputs(self.cascade.stages[number], its_arcs, written)
+        words = {at: text for at, (name, text) in enumerate(written) if text != name}
+        return [words.get(at, piece) for at, piece in enumerate(pieces)]
+
+    def first_outputs(self, arcs: Array, tokens: Tokens | None) -> list[Written]:
+        """Return what the first machine writes on some of its arcs, given the tokens of a string."""
+        return first_outputs(self.cascade, self.encoder.rules, arcs, tokens)
+
+    def copy_unknown(self, path: Path, tokens: Tokens | None) -> Path:
+        """Put each unseen word in the place of the unknown-word symbol that was written for it."""
+        if not (self.copies_unknown and path.output):
             return path
-        pieces, arcs = self.pieces(path.olabels, ()), np.array(path.arcs)
-        writes = fst.olabel[arcs] != 0
-        if writes.sum() != len(pieces):  # a later machine rewrote them
-            return path
-        readers = np.flatnonzero(arcs >= fst.num_epsilons)[tokens.unseen]
-        for step, at, piece in zip(tokens.unseen, readers, writes.cumsum()[readers] - 1, strict=True):
-            if writes[at] and pieces[piece] == rules.unknown:
-                pieces[piece] = tokens.names[step]
-        return replace(path, output=self._detokenizer.separator.join(pieces))
+        arrays, number = source_of(path)
+        arcs, labels = arrays.of_path(number)
+        output = self._detokenizer.join(self.names(arcs, labels.tolist(), arrays.outside, tokens))
+        return deferred_path(path, arrays, number, path.partial, output=output)
 
 
 def no_path(cost: float, reason: str | None = None) -> Path:
     """Return the result for an input with no path, whose cost is inf, or with no best path, at -inf."""
     return Path(cost, None, [], [], reason if cost > 0 else reason or NEGATIVE_CYCLE)
+
+
+def raise_for_cycles(costs: Array, cause: str, results: object) -> None:
+    if costs.min(initial=0) == -np.inf:
+        raise CycleError(cause, np.flatnonzero(costs == -np.inf).tolist(), results)

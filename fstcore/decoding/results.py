@@ -163,10 +163,16 @@ def source_of(path: Path) -> tuple[Any, int]:
 
 
 def deferred_path(
-    like: Path, source: PathSource, number: int, partial: bool, cost: float | None = None
+    like: Path,
+    source: PathSource,
+    number: int,
+    partial: bool,
+    cost: float | None = None,
+    output: str | None = None,
 ) -> Path:
-    """Return a path with the output of another, and by default with its cost."""
-    (path,) = deferred_paths([like.cost if cost is None else cost], [like.output or ""], source, partial)
+    """Return a path that has by default the cost and the output of another."""
+    text = (like.output or "") if output is None else output
+    (path,) = deferred_paths([like.cost if cost is None else cost], [text], source, partial)
     object.__setattr__(path, "_number", number)
     return path
 

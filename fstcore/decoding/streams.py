@@ -69,4 +69,5 @@ class Stream:
             return no_path(cost, reason + explainer.pruning_hint(certain=False))
         writer = self._decoder.writer
         path = writer.streamed(cost, arcs, paid, self._timed, not final)
-        return path if self._tokens is None else writer.copy_unknown(path, self._tokens)
+        has_unseen_words = self._tokens is not None and self._tokens.unseen
+        return writer.copy_unknown(path, self._tokens) if has_unseen_words else path

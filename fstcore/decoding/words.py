@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from fstcore.arrays import Array
+from fstcore.backend import Cascade
 from fstcore.decoding.results import Word
 from fstcore.fst import Fst
 from fstcore.inputs.tokens import Detokenizer
@@ -66,14 +67,16 @@ def words_from_starts(frames: Array, begins: Array, names: list[str]) -> list[Wo
     return list(map(Word, names, frames[begins].tolist(), ends.tolist()))
 
 
-def timed_words(fst: Fst, arcs: Array, names: list[str]) -> list[Word]:
-    """Return each word with its frames. They come from the tokens read, as an output label can lag or lead.
+def timed_words(fst: Fst, arcs: Array, names: list[str], cascade: Cascade | None = None) -> list[Word]:
+    """Return a machine's words with their frames. A `cascade` that it begins saves some work.
 
+    Those come from the tokens read, as an output label can lag or lead.
     A graph from `ctc_graph` records where words begin. In any other, the word-boundary token separates them.
     If there is none, a word lasts from the frame that writes it until the input label changes.
     """
-    reading = arcs[arcs >= fst.num_epsilons]
-    labels = fst.labels[fst.offsets.searchsorted(reading, "right") - 1]
+    reads, writes = (cascade or Cascade([fst])).reads_and_writes(arcs)
+    reading = arcs[reads]
+    labels = fst.labels[fst.slots_of_arcs(reading)]
     speech = fst.speech
     table = fst.isymbols or NO_SYMBOLS
     fillers = speech.fillers or [table[name] for name in (*BLANKS, BOUNDARY) if name in table]
@@ -87,11 +90,7 @@ def timed_words(fst: Fst, arcs: Array, names: list[str]) -> list[Word]:
     if begins is not None and (words := words_from_starts(frames, begins, names)) is not None:
         return words
 
-    written = (arcs >= fst.num_epsilons).cumsum()[fst.olabel[arcs] != 0]
-    if len(written) != len(names):  # a later machine rewrote them
-        return []
-    reads = (arcs >= fst.num_epsilons)[fst.olabel[arcs] != 0]
-    starts = np.minimum(written - reads, max(len(labels) - 1, 0))
+    starts = np.minimum((reads.cumsum() - reads)[writes], max(len(labels) - 1, 0))
     changes = np.append(np.flatnonzero(np.diff(labels)) + 1, len(labels))
     ends = changes[np.minimum(changes.searchsorted(starts, "right"), len(changes) - 1)]
     ends[:-1] = np.where(starts[1:] > starts[:-1], np.minimum(ends[:-1], starts[1:]), ends[:-1])

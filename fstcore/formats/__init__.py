@@ -16,6 +16,7 @@ from fstcore.formats.streaming import PeekedFile
 from fstcore.formats.symbols import read_symbols
 from fstcore.formats.text import read_text
 from fstcore.formats.text_writer import write_att
+from fstcore.formats.union import union_of
 from fstcore.fst import Fst, as_symbols
 from fstcore.ngrams.language_model import LanguageModel
 from fstcore.symbols import SymbolTable
@@ -79,6 +80,10 @@ def read(
     if backoff == "epsilon" and isinstance(fst, FactoredFst) and isinstance(fst.factors, LanguageModel):
         fst = arpa.with_epsilon_backoff(fst, drops_symbols=False)
     epsilon = [epsilon] if isinstance(epsilon, str | int) else list(epsilon)
+    if fst.stack and (epsilon or failure is not None or tables != (None, None)):
+        raise FormatError(
+            path, "the networks of a stack cannot be given other symbols; choose one with --key"
+        )
     fst = with_epsilons(fst, epsilon, path) if epsilon else fst
     return fst if failure is None else with_failure_arcs(fst, failure, path)
 
@@ -111,18 +116,24 @@ def _read_binary(data: bytes | mmap.mmap, path: FilePath, key: str | None) -> Fs
             return _chosen(openfst.Cursor(bytes(data), path), read_one, key)
     if data[:4] == b"LTTB":
         raise FormatError(path, "this is an lttoolbox binary; export it with lt-print")
+    kaldi.refuse_binary_archive(data[:1000], path)
     return None
 
 
 def _chosen(cursor: openfst.Cursor, read_one: Callable[[openfst.Cursor], Fst], key: str | None) -> Fst:
+    """Return the machine under `key`, or else them all: foma's as a stack, and HFST's as their union."""
     machines = [read_one(cursor)]
     while cursor.at < len(cursor.data):
         machines.append(read_one(cursor))
     by_key = {str(number): fst for number, fst in enumerate(machines, 1)}
-    if key not in by_key and (key is not None or len(machines) > 1):
+    if key is not None and key not in by_key:
         cause = f"the file holds {len(machines)} machines; choose one with --key, from 1"
         raise FormatError(cursor.path, cause)
-    return by_key[key or "1"]
+    if key is not None or len(machines) == 1:
+        return by_key[key or "1"]
+    if read_one is foma.read_foma:
+        return replace(machines[0], stack=tuple(machines[1:]))
+    return union_of(machines)
 
 
 def _read_text(
@@ -167,6 +178,11 @@ def write(
     fst = as_fst(fst)
     _check_weights(weights)
     format = check_writable(path, format, factors=fst.channel is not None)
+    if format != "native" and fst.stack:
+        raise FormatError(
+            path,
+            "only the native format holds a stack of networks; name the file .fstc, or choose one with --key",
+        )
     if format != "native" and "failure arcs" in fst.special:
         raise FormatError(
             path,

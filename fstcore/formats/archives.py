@@ -3,7 +3,6 @@
 import gzip
 import mmap
 import os
-import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import chain
@@ -11,7 +10,14 @@ from typing import Any
 
 from fstcore.errors import FormatError, quoted
 from fstcore.formats import far, kaldi, openfst
-from fstcore.formats.files import GZIP_MAGIC, FilePath, atomic_write, read_bytes, reporting
+from fstcore.formats.files import (
+    GZIP_MAGIC,
+    FilePath,
+    atomic_write,
+    is_written_in_place,
+    read_bytes,
+    reporting,
+)
 from fstcore.formats.lines import line_batches
 from fstcore.fst import Fst
 
@@ -39,9 +45,6 @@ def _binary(path: FilePath | None) -> Any:
     with reporting(path), open(path, "rb") as file:
         packed = file.peek(2).startswith(GZIP_MAGIC)
         head = (gzip.GzipFile(fileobj=file) if packed else file).read(1000)
-        if re.match(rb"\S+ \0B", head):
-            cause = "this is a binary Kaldi archive; write it as text, with lattice-copy and ark,t:"
-            raise FormatError(path, cause)
         if head[:4] not in (*far.MAGICS, openfst.MAGIC):
             return None
         return read_bytes(path) if packed else mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
@@ -61,7 +64,7 @@ def lattice_writer(path: FilePath) -> Iterator[Callable[[str, bytes], None]]:
     """Yield a function that adds a key and its packed lattice. The archive appears only once it is whole."""
     with atomic_write(path) as file:
         if is_far(path):
-            writer = far.FarWriter(file, not os.fspath(path).endswith(".gz") and file.seekable())
+            writer = far.FarWriter(file, not (os.fspath(path).endswith(".gz") or is_written_in_place(path)))
             yield writer.add
             writer.finish()
             return

@@ -7,6 +7,7 @@ import os
 import re
 import shutil
 import stat
+import sys
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -25,6 +26,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_DESCRIPTOR = re.compile(r"(/dev|/proc/(?P<process>[0-9]+)(/task/[0-9]+)?)/fd/(?P<number>[0-9]{1,9})")
+_MAX_SYMBOLIC_LINKS = 40
 
 
 @contextmanager
@@ -120,33 +123,65 @@ def as_utf8(data: bytes, path: object, encoding: str | None) -> bytes:
 
 @contextmanager
 def atomic_write(path: FilePath) -> Iterator[IO[bytes]]:
-    """Yield a file that takes the place of `path` only once it is whole. A name in .gz is gzipped."""
-    with reporting(path):
-        if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device cannot be replaced
-            with open(path, "wb") as stream:
-                yield stream
-            return
-        destination = os.path.realpath(path)
-        partial = os.path.join(os.path.dirname(destination), f".fstcore-{os.urandom(6).hex()}.partial")
-        try:
-            unnamed = _unnamed_file(os.path.dirname(destination))
-            with unnamed or open(partial, "xb") as file:
-                if os.fspath(path).endswith(".gz"):
-                    packed: Any
-                    with gzip.GzipFile("", "wb", 6, file, mtime=0) as packed:
-                        yield packed
-                else:
-                    yield file
-                file.flush()
-                os.fsync(file.fileno())
-                if unnamed is not None:
-                    _name(unnamed, partial)
-            with suppress(FileNotFoundError):
-                os.chmod(partial, stat.S_IMODE(os.stat(destination).st_mode))
-            os.replace(partial, destination)
-        finally:
-            with suppress(OSError):
-                os.unlink(partial)
+    """Yield a file that takes the place of `path` only once it is whole. A name in .gz is gzipped.
+
+    An open descriptor, a pipe or a device cannot be replaced, and is written in place.
+    """
+    with reporting(path), _in_place(path) if is_written_in_place(path) else _replacing(path) as file:
+        if os.fspath(path).endswith(".gz"):
+            packed: Any
+            with gzip.GzipFile("", "wb", 6, file, mtime=0) as packed:
+                yield packed
+        else:
+            yield file
+
+
+def is_written_in_place(path: FilePath) -> bool:
+    return _descriptor(path) is not None or (os.path.exists(path) and not os.path.isfile(path))
+
+
+def _descriptor(path: FilePath) -> re.Match[str] | None:
+    """Return the process and the number of the descriptor that a name such as /dev/stdout leads to."""
+    name = os.fspath(path)
+    for _ in range(_MAX_SYMBOLIC_LINKS):
+        folder = os.path.realpath(os.path.dirname(name))
+        found = _DESCRIPTOR.fullmatch(os.path.join(folder, os.path.basename(name)))
+        if found or not os.path.islink(name):
+            return found
+        name = os.path.join(folder, os.readlink(name))
+    return None
+
+
+def _in_place(path: FilePath) -> IO[bytes]:
+    """Open without truncating. A descriptor of this process is shared, so that the shell's offset moves."""
+    found = _descriptor(path)
+    if found is None:
+        return open(path, "wb")
+    if found["process"] not in (None, os.path.basename(os.path.realpath("/proc/self"))):
+        return open(path, "ab")
+    if sys.stdout is not None:
+        sys.stdout.flush()
+    return open(int(found["number"]), "wb", closefd=False)
+
+
+@contextmanager
+def _replacing(path: FilePath) -> Iterator[IO[bytes]]:
+    destination = os.path.realpath(path)
+    partial = os.path.join(os.path.dirname(destination), f".fstcore-{os.urandom(6).hex()}.partial")
+    try:
+        unnamed = _unnamed_file(os.path.dirname(destination))
+        with unnamed or open(partial, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+            if unnamed is not None:
+                _name(unnamed, partial)
+        with suppress(FileNotFoundError):
+            os.chmod(partial, stat.S_IMODE(os.stat(destination).st_mode))
+        os.replace(partial, destination)
+    finally:
+        with suppress(OSError):
+            os.unlink(partial)
 
 
 def _unnamed_file(folder: str) -> IO[bytes] | None:

@@ -39,7 +39,7 @@ def read_hfst(cursor: Cursor) -> Fst:
     else:
         cause = f"the HFST type {quoted(kind)} is not supported; convert it with hfst-fst2fst -t"
         raise FormatError(cursor.path, cause)
-    return fst.with_text(TextRules("chars"))
+    return fst.with_text(TextRules("chars", optimised_lookup=kind.startswith("HFST_OL")))
 
 
 def _read_optimised(cursor: Cursor, weighted: bool) -> Fst:

@@ -16,11 +16,29 @@ from fstcore.symbols import SymbolTable
 
 _COST = rb"-?(?:[0-9]+\.?[0-9]*(?:e[-+]?[0-9]+)?|Infinity)"
 _WEIGHT = re.compile(rb"[ \t](%s),(%s)(,[0-9_]*)?[ \t]*$" % (_COST, _COST), re.MULTILINE)
+# A binary archive begins with a key and a space. A lattice or a machine then has OpenFst's header, and
+# anything else has the mark \0B and its type.
+_BINARY = re.compile(rb"[^\s\0]+ (?:(?:\0B)?(?P<header>\xd6\xfd\xb2\x7e.{0,40})|\0B[^\0]{2})", re.DOTALL)
 
 
 class Entry(NamedTuple):
     key: str | None
     lines: list[tuple[int, list[str]]]  # the number and the fields of each
+
+
+def refuse_binary_archive(head: bytes, path: object) -> None:
+    """Refuse a file that begins as one of Kaldi's binary archives does, and say how to convert it."""
+    found = _BINARY.match(head[:1000])
+    if found is None:
+        return
+    if found["header"] is None:
+        remedy = "save matrices as .npz, and write lattices as text with lattice-copy ark:IN ark,t:OUT"
+        raise FormatError(path, f"this is a binary Kaldi archive; {remedy}")
+    kind, program = (
+        ("machines", "fstcopy") if b"standard" in found["header"] else ("lattices", "lattice-copy")
+    )
+    remedy = f"write them as text with {program} ark:IN ark,t:OUT, after gunzip if the file is packed"
+    raise FormatError(path, f"these are Kaldi's binary {kind}; {remedy}")
 
 
 def looks_like_lattice(data: bytes) -> bool:

@@ -19,6 +19,7 @@ from fstcore.formats.files import (
     undecodable,
     with_line_feeds,
 )
+from fstcore.formats.kaldi import refuse_binary_archive
 from fstcore.limits import MAX_LINE_LENGTH
 
 _BATCH_CHARACTERS = 1 << 20
@@ -43,6 +44,7 @@ def line_batches(
         data = stream.read1(1 << 16)
         while data in (b"\xef", b"\xef\xbb", b"\xff", b"\xfe") and (more := stream.read1(1 << 16)):
             data += more  # a byte-order mark in pieces
+        refuse_binary_archive(data, name)
         decoder = codecs.getincrementaldecoder(detect_encoding(data, encoding))()
         splitter = _LineSplitter()
         batch: list[str] = []

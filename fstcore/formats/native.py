@@ -14,6 +14,7 @@ import numpy as np
 from fstcore.arrays import Array, chunks, release, starts_of
 from fstcore.errors import FormatError, FstError
 from fstcore.factored import FactoredFst
+from fstcore.file_order import FileOrder
 from fstcore.formats.files import FilePath, atomic_write
 from fstcore.formats.native_factors import describe_factors, load_factors
 from fstcore.fst import ARRAY_TYPES, Fst
@@ -24,12 +25,13 @@ from fstcore.rules import SpeechRules, TextRules
 from fstcore.symbols import SymbolTable
 
 MAGIC = b"FSTCORE\0"
-VERSION = 4
+VERSION = 5
 
 _PREFIX = struct.Struct("<8sIIQ")  # magic, version, CRC-32 of the header, length of the header
 _ALIGNMENT = 64
 _INDEXED_ARCS = 1 << 20
 _ORDERED_STATES = 1 << 10
+_UNSIGNED = {1: "u1", 2: "<u2", 4: "<u4"}
 _SYMBOL_TYPES = {"labels": "<i4", "starts": "<i8", "text": "u1"}
 
 
@@ -89,6 +91,11 @@ def write_native(fst: Fst, path: FilePath, notes: dict[str, Any] | None = None) 
         index = leaving.find_leaving(machine)
         return {"leaving": {name: place(each) for name, each in index._asdict().items()}}
 
+    def place_file_order(order: FileOrder | None) -> dict[str, Any] | None:
+        if order is None:
+            return None
+        return {"place": place(order.place), "bytes": order.place.itemsize, "acyclic": order.known_acyclic}
+
     def describe(machine: Fst) -> dict[str, Any]:
         isymbols = place_symbols(machine.isymbols)
         entry: dict[str, Any] = {
@@ -107,6 +114,9 @@ def write_native(fst: Fst, path: FilePath, notes: dict[str, Any] | None = None) 
             "arrays": {name: place(getattr(machine, name)) for name in ARRAY_TYPES},
             "checksum": machine.checksum,
             "flag_rules": machine.flag_rules,
+            "file_order": place_file_order(machine.file_order),
+            "stack": list(map(describe, machine.stack)),
+            "members": list(map(describe, machine.members)),
             "channel": None if machine.channel is None else describe(machine.channel),
             **place_sweep_indexes(machine),
             **place_leaving(machine),
@@ -162,6 +172,11 @@ def read_native(data: bytes | mmap.mmap, path: object) -> tuple[Fst, dict[str, A
         table = SymbolTable(zip(names, labels.tolist(), strict=True))
         return table if entries.get("bare") is None else SymbolTable(table, table.names(entries["bare"]))
 
+    def load_file_order(entry: dict[str, Any] | None) -> FileOrder | None:
+        if entry is None:
+            return None
+        return FileOrder(load(entry, {"place": _UNSIGNED[entry["bytes"]]})["place"], bool(entry["acyclic"]))
+
     def load_machine(entry: dict[str, Any]) -> Fst:
         isymbols = load_symbols(entry["isymbols"])
         common: dict[str, Any] = {
@@ -186,7 +201,11 @@ def read_native(data: bytes | mmap.mmap, path: object) -> tuple[Fst, dict[str, A
             **common,
             channel=None if entry["channel"] is None else load_machine(entry["channel"]),
             flag_rules=entry.get("flag_rules", "hfst"),
+            file_order=load_file_order(entry.get("file_order")),  # these are new in version 5
+            stack=tuple(map(load_machine, entry.get("stack", ()))),
         )
+        if entry.get("members"):
+            fst = fst.with_members(list(map(load_machine, entry["members"])))
         if "checksum" in entry:
             vars(fst)["checksum"] = int(entry["checksum"])
         if stored := entry.get("columns"):

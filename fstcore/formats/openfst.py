@@ -8,8 +8,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from fstcore.arrays import Array, ranges, split_by_size, stable_order, starts_of
+from fstcore.arrays import Array, ranges, split_by_size, starts_of
 from fstcore.errors import FormatError, FstError, quoted
+from fstcore.file_order import FileOrder
 from fstcore.formats.special import unsupported_symbol
 from fstcore.fst import Fst
 from fstcore.jit import compiled_late
@@ -20,7 +21,7 @@ _SYMBOLS_MAGIC = 2125658996
 _WEIGHTS = {"standard": "<f4", "log": "<f4", "log64": "<f8"}
 _CONST_COUNTERS = {"const": "<u4", "const8": "u1", "const16": "<u2", "const64": "<u8"}
 _HAS_ISYMBOLS, _HAS_OSYMBOLS, _ALIGNED = 1, 2, 4
-_EXPANDED_AND_MUTABLE = 3
+_EXPANDED_AND_MUTABLE, _ACYCLIC = 3, 1 << 35  # among a header's properties
 _WORTH_COMPILING = 1_000_000  # states
 
 
@@ -64,7 +65,7 @@ def read_openfst(cursor: Cursor) -> Fst:
     if cursor.unpack("4s", "the header")[0] != MAGIC:
         cursor.fail("the file is damaged: no machine begins here")
     kind, arc_kind = cursor.string("the FST type"), cursor.string("the arc type")
-    version, flags, _, start, num_states, num_arcs = cursor.unpack("<iiQqqq", "the header")
+    version, flags, properties, start, num_states, num_arcs = cursor.unpack("<iiQqqq", "the header")
     if kind != "vector" and kind not in _CONST_COUNTERS:
         raise FormatError(
             cursor.path,
@@ -100,7 +101,8 @@ def read_openfst(cursor: Cursor) -> Fst:
         columns = (arcs[name] for name in ("target", "ilabel", "olabel", "cost"))
         target, ilabel, olabel, cost = map(np.ascontiguousarray, columns)
         fields, weights = (states.repeat(sizes), target, ilabel, olabel, cost), (ending, finals[ending])
-        return Fst.from_arcs(*fields, start, weights, isymbols=isymbols, osymbols=osymbols)
+        order = FileOrder.as_listed(fields[0], bool(properties & _ACYCLIC))
+        return Fst.from_arcs(*fields, start, weights, isymbols=isymbols, osymbols=osymbols, file_order=order)
     except FstError as error:
         raise FormatError(cursor.path, f"the machine is not valid: {error}") from None
 
@@ -198,15 +200,17 @@ def _packed_table(table: SymbolTable) -> bytes:
 
 
 def openfst_bytes(fst: Fst, arc_kind: str = "standard", symbols: bool = True) -> Iterator[bytes]:
-    """Yield a vector file in pieces. Each state's arcs are sorted by input label."""
+    """Yield a vector file in pieces."""
     isymbols, osymbols = (fst.isymbols, fst.osymbols) if symbols else (None, None)
     flags = _HAS_ISYMBOLS * (isymbols is not None) | _HAS_OSYMBOLS * (osymbols is not None)
     yield MAGIC + packed_string("vector") + packed_string(arc_kind)
-    yield struct.pack("<iiQqqq", 2, flags, _EXPANDED_AND_MUTABLE, fst.start, fst.num_states, fst.num_arcs)
+    known_acyclic = fst.file_order is not None and fst.file_order.known_acyclic
+    properties = _EXPANDED_AND_MUTABLE | (_ACYCLIC if known_acyclic else 0)
+    yield struct.pack("<iiQqqq", 2, flags, properties, fst.start, fst.num_states, fst.num_arcs)
     yield from (_packed_table(table) for table in (isymbols, osymbols) if table is not None)
 
     # Everything in the body is made of 32-bit words: three for a state and four for an arc.
-    order, ilabel = stable_order(fst.source), fst.ilabel
+    order, ilabel = fst.arcs_by_source(), fst.ilabel
     starts = starts_of(np.bincount(fst.source, minlength=fst.num_states))
     for first, last in split_by_size(starts, 1 << 20):
         arcs, sizes = order[starts[first] : starts[last]], np.diff(starts[first : last + 1])

@@ -3,7 +3,7 @@
 import re
 
 from fstcore.errors import FormatError, quoted
-from fstcore.formats.files import FilePath, as_utf8, read_bytes
+from fstcore.formats.files import FilePath, as_utf8, read_bytes, write_text
 from fstcore.limits import MAX_LABEL
 from fstcore.symbols import SymbolTable
 
@@ -39,3 +39,7 @@ def read_symbols(path: FilePath, encoding: str | None = None) -> SymbolTable:
             remedy = "" if entries else "; if it is a title, remove it"
             raise FormatError(path, f"{quoted(line)} is not a symbol followed by its number{remedy}", number)
     return SymbolTable(entries)
+
+
+def write_symbols(table: SymbolTable, path: FilePath) -> None:
+    write_text(path, "".join(f"{escape(symbol, path)}\t{label}\n" for symbol, label in table.items()))

@@ -7,18 +7,21 @@ from typing import NoReturn
 
 import numpy as np
 
-from fstcore.arrays import Array
+from fstcore.arrays import Array, distinct
 from fstcore.errors import FormatError, quoted
+from fstcore.file_order import FileOrder
 from fstcore.formats.dialects import SYMBOLIC, Dialect, detect_dialect, with_plain_fields
 from fstcore.formats.fields import Fields, parse_weight, split_fields
 from fstcore.formats.special import ATT_EPSILONS, EPSILONS, unsupported_symbol
 from fstcore.formats.symbols import unescape
+from fstcore.formats.union import union_of
 from fstcore.fst import Fst
 from fstcore.limits import MAX_LABEL
 from fstcore.symbols import EPSILON, IDENTITY, UNKNOWN, SymbolTable
 
 _INTEGER = re.compile(r"[-+]?[0-9]{1,99}")
 _FRACTION = re.compile(r"[-+]?[0-9]*[.,][0-9]+(e[-+]?[0-9]+)?|[0-9]e[-+][0-9]+|Infinity")
+_FIRST_LINES = 10_000
 
 log = logging.getLogger("fstcore")
 
@@ -38,17 +41,46 @@ def read_text(
     fields = split_fields(with_plain_fields(data, path, found, asked=dialect is not None))
     if acceptor is None and dialect in SYMBOLIC:
         acceptor = False
-    fst = _Reader(fields, path, weights == "prob", found).read(isymbols, osymbols, acceptor, key)
-    if isymbols is None and osymbols is None and not {IDENTITY, UNKNOWN}.isdisjoint(fields.words):
-        fst = _with_one_alphabet(fst)
-    return replace(fst, flag_rules="foma") if dialect == "foma" else fst
+    reader = _Reader(fields, path, weights == "prob", found)
+    has_identity = isymbols is None and osymbols is None and not {IDENTITY, UNKNOWN}.isdisjoint(fields.words)
+    machines = []
+    # An identity symbol goes by its own machine's alphabet, so such machines are read one by one.
+    for each in reader.keys() if has_identity and key is None and found.name in SYMBOLIC else [key]:
+        fst = reader.read(isymbols, osymbols, acceptor, each)
+        fst = _with_one_alphabet(fst) if has_identity else fst
+        machines.append(replace(fst, flag_rules="foma") if dialect == "foma" else fst)
+    return machines[0] if len(machines) == 1 else union_of(machines)
 
 
 def _with_one_alphabet(fst: Fst) -> Fst:
     """Give each table the other's symbols, since an identity arc matches only what is in neither."""
-    assert fst.isymbols is not None and fst.osymbols is not None
+    if fst.isymbols is None or fst.osymbols is None:
+        return fst
     inputs, outputs = fst.isymbols.extended(fst.osymbols), fst.osymbols.extended(fst.isymbols)
     return replace(fst, isymbols=inputs, osymbols=outputs)
+
+
+def _leads_forward(states: Array, is_arc: Array, source: Array, target: Array) -> bool:
+    """Tell whether every arc leads to a state that is first named later than its source.
+
+    Only then does `fstcompile` know that a machine is acyclic. `states` has the first column of each line.
+    """
+    count = _FIRST_LINES
+    while True:  # most machines fail on their first lines
+        lines = np.flatnonzero(is_arc[:count])
+        columns = [states[:count], source[: len(lines)], target[: len(lines)]]
+        highest = int(max(column.max(initial=0) for column in columns))
+        if highest > 2 * len(states):
+            used = distinct(np.concatenate(columns))
+            columns, highest = [used.searchsorted(column) for column in columns], len(used)
+        first_named = np.full(highest + 1, 2 * len(states))
+        np.minimum.at(first_named, columns[0], 2 * np.arange(len(columns[0])))
+        np.minimum.at(first_named, columns[2], 2 * lines + 1)
+        if (first_named[columns[2]] <= first_named[columns[1]]).any():
+            return False
+        if count >= len(states):
+            return True
+        count *= 8
 
 
 def _rows(column: Array, lines: Array) -> Array:
@@ -89,6 +121,7 @@ class _Reader:
         starts = states[heads]
         if self.dialect.name in ("hfst", "foma"):  # they start at state 0, wherever it stands
             starts[np.isin(machine[heads], machine[states == 0])] = 0
+        order = None
         if len(heads) > 1:  # the union, entered from a new state 0
             both = np.concatenate([states, target, starts])
             both = np.unique(both, return_inverse=True)[1] + 1
@@ -99,11 +132,17 @@ class _Reader:
             starts[0] = 0
         else:
             source = states[is_arc]
+            order = FileOrder.as_listed(source, _leads_forward(states, is_arc, source, target))
         ends = (states[~is_arc], final_cost)
         if self.dialect.name == "lttoolbox":  # of two final lines for a state, it keeps the first
             ends = (ends[0][::-1], ends[1][::-1])
         columns = source, target, ilabel, olabel, cost
-        return Fst.from_arcs(*columns, int(starts[0]), ends, isymbols=isymbols, osymbols=osymbols)
+        start = int(starts[0])
+        return Fst.from_arcs(*columns, start, ends, isymbols=isymbols, osymbols=osymbols, file_order=order)
+
+    def keys(self) -> list[str | None]:
+        """Return the key of each machine that has a line."""
+        return [str(number + 1) for number in np.unique(self._select(None)[1]).tolist()]
 
     def _fail(self, line: int, cause: str) -> NoReturn:
         raise FormatError(self.path, cause, int(line) + 1)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fstcore.arrays import Array, stable_order
+from fstcore.arrays import Array
 from fstcore.errors import FormatError
 from fstcore.formats.files import FilePath, atomic_write
 from fstcore.formats.special import ATT_EPSILONS, EPSILONS
@@ -15,7 +15,9 @@ from fstcore.symbols import EPSILON, IDENTITY, UNKNOWN, SymbolTable
 
 def arcs_from_start(fst: Fst) -> Iterator[Array]:
     """Yield the arc numbers in pieces, by source, with the start state's first."""
-    order = stable_order(np.where(fst.source == fst.start, 0, fst.source + 1))
+    order = fst.arcs_by_source()
+    leaves_start = fst.source[order] == fst.start
+    order = np.append(order[leaves_start], order[~leaves_start])
     for first in range(0, len(order), 1 << 16):
         yield order[first : first + (1 << 16)]
 
@@ -94,8 +96,9 @@ def write_att(fst: Fst, path: FilePath, weights: str, acceptor: bool) -> None:
         file.write("".join(f"{state}\t{weight}\n" for state, weight in rows_of_finals).encode())
         if "identity symbols" in fst.special and fst.isymbols is not None and not acceptor:
             # The alphabet is what stands on some arc, so the rest of it goes on a state that nothing reaches.
+            # It is written and not read there, since what is read splits the input.
             written = {name for _, names in sides for name in names.values()} | {IDENTITY, UNKNOWN}
             rest = [escape(name, path) for name, label in fst.isymbols.items() if label]
-            spare = f"{fst.num_states}\t{fst.num_states}"
+            spare = f"{fst.num_states}\t{fst.num_states + 1}\t{'@0@' if is_att else EPSILON}"
             unused = (name for name in rest if name not in written)
-            file.write("".join(f"{spare}\t{name}\t{name}\t0\n" for name in unused).encode())
+            file.write("".join(f"{spare}\t{name}\t0\n" for name in unused).encode())

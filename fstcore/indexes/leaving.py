@@ -26,6 +26,17 @@ def find_leaving(fst: Fst) -> Leaving:
     return fst.indexes["leaving"]
 
 
+def find_leaving_as_composed(fst: Fst) -> Leaving:
+    """Return the arcs of finite cost, each state's in the order that OpenFst's ties depend on."""
+    assert fst.file_order is not None
+    if "leaving as composed" not in fst.indexes:
+        arcs = fst.file_order.as_composed(fst.source, fst.ilabel, fst.olabel)
+        arcs = arcs[fst.cost[arcs] < np.inf]
+        starts = starts_of(np.bincount(fst.source[arcs], minlength=fst.num_states))
+        fst.indexes["leaving as composed"] = Leaving(frozen(starts, np.int32), frozen(arcs, np.int32))
+    return fst.indexes["leaving as composed"]
+
+
 def checked_leaving(fst: Fst, leaving: Leaving) -> Leaving:
     starts, arcs = leaving
     fit = (

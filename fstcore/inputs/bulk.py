@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fstcore.arrays import Array, distinct, find, ranges, starts_of
+from fstcore.inputs.alphabet import FOMA_MARKS
 from fstcore.inputs.tokens import Tokenizer
 from fstcore.jit import compiled_late, numba_is_loaded, specialised
 
@@ -75,12 +76,14 @@ class BulkTokenizer:
         single = {ord(symbol): label for symbol, label in known.items() if len(symbol) == 1 and label}
         table = np.full(max(single, default=0) + 2, _LOOK_AGAIN, np.int32)
         table[list(single)] = list(single.values())
+        for first, last in FOMA_MARKS if self.tokenizer.alphabet.keeps_marks else ():
+            table[first : last + 1] = _LOOK_AGAIN
         return table
 
     @cached_property
     def _openings(self) -> Array:
         """The first two code points of each longer symbol."""
-        longer = [symbol for symbol, label in self.tokenizer.known.items() if len(symbol) > 1 and label]
+        longer = self.tokenizer.alphabet.longer
         return np.unique(np.array([ord(symbol[0]) << 21 | ord(symbol[1]) for symbol in longer], np.int64))
 
     def _words(self, lines: list[str]) -> tuple[Array, Array]:

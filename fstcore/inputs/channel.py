@@ -80,7 +80,7 @@ class InputSide:
         self.reader = model if channel is None else channel
         self.stop_cost = 0.0
         if channel is not None:
-            if not is_table(channel):
+            if not is_table(channel) or channel.stack:
                 raise FstError(
                     "a channel must be a table, with one state that is final and no epsilons; compose this "
                     "machine with the model first (fstcore compose CHANNEL MODEL -o OUT)"

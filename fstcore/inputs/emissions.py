@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from fstcore.arrays import Array, frozen
 from fstcore.errors import FstError
+from fstcore.formats.relabel import label_of
 from fstcore.fst import Fst
 from fstcore.limits import check_memory
 from fstcore.ngrams.language_model import BEGIN, END
@@ -103,19 +104,36 @@ def _checked(values: Any, factor: float) -> Array:
     return frozen(costs)
 
 
+def columns_needed(fst: Fst) -> int:
+    """Return the highest label that emissions must have a column for.
+
+    None is needed for the failure label, flags, identity symbols, the unknown-word symbol or sentence marks.
+    """
+    stand_in = -1 if fst.text.unknown is None else label_of(fst.text.unknown, fst.isymbols)
+    return max(set(fst.input_labels[-4:].tolist()).difference([stand_in, *_sentence_marks(fst)]), default=0)
+
+
+def _sentence_marks(fst: Fst) -> list[int]:
+    """Return the labels of an n-gram model's <s> and </s>."""
+    table = fst.isymbols if fst.isymbols and fst.text.ascii_spaces else NO_SYMBOLS
+    return [table.get(mark, -1) for mark in (BEGIN, END)]
+
+
 class EmissionsChecker:
     """Refuses emissions of the wrong shape for a model, and warns once about a doubtful width or sign."""
 
     def __init__(self, fst: Fst) -> None:
         self._fst, self._warned = fst, set[str]()
-        # An n-gram model's last labels are its sentence marks, which need no columns.
-        table = fst.isymbols if fst.isymbols and fst.text.ascii_spaces else NO_SYMBOLS
-        self._unread = [table.get(mark, -1) for mark in (BEGIN, END)]
-        self._needed = max(set(fst.labels[-3:].tolist()).difference(self._unread), default=0)
+
+    @cached_property
+    def _needed(self) -> int:
+        return columns_needed(self._fst)
 
     @cached_property
     def _expected(self) -> int:
-        return max(self._needed, *set((self._fst.isymbols or {}).values()).difference(self._unread), 0)
+        """The most columns that have a meaning."""
+        labels = {0, *self._fst.labels[-3:].tolist(), *(self._fst.isymbols or {}).values()}
+        return max(labels.difference(_sentence_marks(self._fst)))
 
     def checked(self, item: Emissions, whole: bool) -> Emissions:
         """Return emissions without padding. A stream's chunk is not `whole`, and may have any length."""

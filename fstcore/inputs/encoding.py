@@ -16,6 +16,7 @@ from fstcore.backend import Backend, Batch, LabelSets
 from fstcore.errors import FstError, quoted
 from fstcore.formats import as_fst
 from fstcore.fst import Fst
+from fstcore.inputs.alphabet import alphabet_of
 from fstcore.inputs.bulk import BulkTokenizer
 from fstcore.inputs.channel import InputSets, InputSide
 from fstcore.inputs.emissions import ConfusionNetwork, Emissions, EmissionsChecker
@@ -54,6 +55,7 @@ class SubBatch:
     steps: InputSets
     unseen: Sequence[int] = ()  # those of them that hold an unknown word, if the model copies such words
     timed: bool = False  # whether they are emissions, whose words have frames
+    are_strings: bool = True
 
     @property
     def where(self) -> slice | Sequence[int]:
@@ -69,6 +71,7 @@ class Encoder:
     """Turns inputs into batches. Tokens that only identity arcs read are numbered from `first_outside`.
 
     A lattice's words that a language model lacks are numbered from `first_unseen`, to keep their text.
+    `later` are the machines after the first, whose symbols may split a line too.
     """
 
     def __init__(
@@ -77,12 +80,14 @@ class Encoder:
         rules: TextRules,
         first_outside: int | None = None,
         first_unseen: int | None = None,
+        later: Sequence[Fst] = (),
     ) -> None:
         self.input_side, self.rules, self._first_outside = input_side, rules, first_outside
         self._first_unseen = first_unseen
         self._warns_of_zeros = input_side.channel is not None and input_side.reader.isymbols is None
         reader = input_side.reader
-        self.tokenizer = Tokenizer(reader.isymbols, rules.tokens, rules.ascii_spaces)
+        alphabet = alphabet_of(reader, later) if rules.tokens == "chars" else None
+        self.tokenizer = Tokenizer(reader.isymbols, rules.tokens, rules.ascii_spaces, alphabet)
         self._bulk, self._checker = BulkTokenizer(self.tokenizer), EmissionsChecker(reader)
         self._empty_row = self._unknown_row = len(reader.labels)
         if rules.unknown is not None:
@@ -143,7 +148,7 @@ class Encoder:
                     self._check_size(own[first])
                 cuts = frozen(starts[first : last + 1] - starts[first])
                 sets, timed = self._weighted(own[first:last], backend), isinstance(own[0], Emissions)
-                yield SubBatch(indices[first:last], cuts, frozen(np.arange(cuts[-1])), sets, (), timed)
+                yield SubBatch(indices[first:last], cuts, frozen(np.arange(cuts[-1])), sets, (), timed, False)
 
     def _check_size(self, item: Any) -> None:
         """Refuse a weighted input whose entries would not fit in memory."""

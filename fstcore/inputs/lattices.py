@@ -17,7 +17,7 @@ class InputLattice:
     """An acyclic machine as an input. Its states, in topological order, are the steps."""
 
     def __init__(self, fst: Fst) -> None:
-        if fst.channel is not None or fst.special:
+        if fst.channel is not None or fst.special or fst.stack:
             raise FstError(f"a lattice cannot have {fst.special[0] if fst.special else 'a channel'}")
         self.fst, usable = fst, np.flatnonzero(fst.cost < np.inf)
         rank = rank_components(fst.num_states, fst.source[usable], fst.target[usable])

@@ -10,6 +10,7 @@ import numpy as np
 
 from fstcore.arrays import Array
 from fstcore.errors import FstError, quoted
+from fstcore.inputs.alphabet import FOMA_MARKS, Alphabet
 from fstcore.limits import MAX_LABEL
 from fstcore.symbols import SymbolTable
 
@@ -51,14 +52,25 @@ def _names_bytes(symbols: SymbolTable | None) -> bool:
 
 
 class Tokenizer:
-    """Splits lines into tokens and labels them. A token that the table lacks gets label -1."""
+    """Splits lines into tokens and labels them. A token that the table lacks gets label -1.
 
-    def __init__(self, symbols: SymbolTable | None, kind: str, ascii_spaces: bool = False) -> None:
+    For characters, the `alphabet` is by default the whole table.
+    """
+
+    def __init__(
+        self,
+        symbols: SymbolTable | None,
+        kind: str,
+        ascii_spaces: bool = False,
+        alphabet: Alphabet | None = None,
+    ) -> None:
         self.symbols, self.kind, self._ascii_spaces = symbols, kind, ascii_spaces
         self.known = {} if symbols is None else dict(symbols.items())
         for name in _SPACE_NAMES:
             if kind == "chars" and name in self.known:
                 self.known.setdefault(" ", self.known[name])
+        longer = (symbol for symbol, label in self.known.items() if len(symbol) > 1 and label)
+        self.alphabet = alphabet or Alphabet(frozenset(longer if kind == "chars" else ()))
 
     def split(self, line: str) -> list[str]:
         if self.kind == "words":
@@ -70,7 +82,7 @@ class Tokenizer:
         if self.symbols is None:
             return list(line)
         tokens = self._longest_match(line)
-        for form in ("NFC", "NFD"):
+        for form in () if self.alphabet.is_open else ("NFC", "NFD"):
             if not all(map(self.known.__contains__, tokens)) and not unicodedata.is_normalized(form, line):
                 other = self._longest_match(unicodedata.normalize(form, line))
                 if all(map(self.known.__contains__, other)):
@@ -106,7 +118,7 @@ class Tokenizer:
 
     def _find(self, token: str) -> int:
         if self.symbols is not None:
-            return self.symbols.find(token)
+            return -1 if self.alphabet.is_open else self.symbols.find(token)
         if self.kind in ("chars", "bytes") and len(token) == 1:
             return ord(token)
         is_number = token.isascii() and token.isdigit() and len(token) <= 10
@@ -140,11 +152,14 @@ class Tokenizer:
     def _longest_match(self) -> Callable[[str], list[str]]:
         """The function that splits a line into characters, taking a longer symbol wherever one matches."""
         endings: dict[str, list[str]] = {}
-        for symbol in sorted(self.known, key=len, reverse=True):
-            if len(symbol) > 1 and self.known[symbol]:
-                endings.setdefault(symbol[0], []).append(re.escape(symbol[1:]))
+        for symbol in sorted(self.alphabet.longer, key=len, reverse=True):
+            endings.setdefault(symbol[0], []).append(re.escape(symbol[1:]))
         choices = [f"{re.escape(first)}(?:{'|'.join(rest)})" for first, rest in endings.items()]
-        return re.compile("|".join([*choices, "."]), re.DOTALL).findall if choices else list
+        pattern = "|".join([*choices, "."])
+        if self.alphabet.keeps_marks:
+            marks = "".join(f"{chr(first)}-{chr(last)}" for first, last in FOMA_MARKS)
+            pattern = f"(?:{pattern})[{marks}]*"
+        return list if pattern == "." else re.compile(pattern, re.DOTALL).findall
 
 
 class Detokenizer:

@@ -11,7 +11,7 @@ from fstcore.factored import plain
 from fstcore.formats import AnyFst, as_fst
 from fstcore.fst import Fst
 from fstcore.limits import MAX_ARCS
-from fstcore.operations.matching import is_table, relabel_to_match
+from fstcore.operations.matching import is_table, relabel_to_match, without_channel
 from fstcore.operations.trim import ArcList, trimmed
 
 
@@ -37,7 +37,7 @@ def compose(first: AnyFst, second: AnyFst) -> Fst:
 def flattened(model: Fst) -> Fst:
     """Return a model as plain arcs, with its channel, if it has one, composed in."""
     if model.channel is None:
-        return plain(model)
+        return plain(without_channel(model, "compose"))
     return compose(replace(model.channel, text=model.text), replace(model, channel=None))
 
 
@@ -80,7 +80,7 @@ def _through_table(table: Fst, middle: Array, model: Fst) -> Fst:
     runs = run_starts(label[origin])
     source, target, olabel, cost = map(frozen, copies)
     index: dict[str, Any] = {"labels": label[origin[runs[:-1]]], "offsets": starts[runs]}
-    return replace(model, source=source, target=target, olabel=olabel, cost=cost, **index)
+    return replace(model, source=source, target=target, olabel=olabel, cost=cost, file_order=None, **index)
 
 
 class _Side:

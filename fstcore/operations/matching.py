@@ -31,7 +31,9 @@ def relabel_to_match(first: Fst, second: Fst) -> Array:
 
 
 def without_channel(fst: Fst, action: str) -> Fst:
-    """Refuse a model of two factors where one would be lost."""
+    """Refuse a model of two factors, or a stack, where a part would be lost."""
+    if fst.stack:
+        raise FstError(f"cannot {action} a stack of networks; choose one with --key")
     if fst.channel is not None:
         raise FstError(
             f"cannot {action} a model of two factors; take one, or their composition, "

@@ -9,6 +9,8 @@ from fstcore.backend.batch import Batch, LabelSets
 from fstcore.backend.cascade import Cascade
 from fstcore.backend.lattice import NBestOptions, PathLists
 from fstcore.backend.results import BestPaths, CountSums, Totals
+from fstcore.fst import Fst
+from fstcore.reference.openfst_ties import openfst_path
 from fstcore.reference.shortest_distance import LatticeShortestDistance
 from fstcore.reference.trellis import Trellis
 
@@ -31,12 +33,14 @@ def path_lists(
 ) -> PathLists:
     parts = []
     for i in range(len(batch)):
-        if cascade.needs or batch.sets.hop is not None or options.needs_whole_lattice:
+        if options.openfst_ties:
+            found = _as_openfst_lists(backend, batch.take(np.array([i])))
+        elif cascade.needs or batch.sets.hop is not None or options.needs_whole_lattice:
             (lattice,) = backend.lattices(cascade, batch.take(np.array([i])), np.inf)
             found = PathLists.of_one(lattice.cost, lattice.reached)
             if np.isfinite(lattice.cost):
                 distance = LatticeShortestDistance(lattice, batch.sets.cost, type(backend))
-                found = distance.paths(options, cascade.first_arcs)
+                found = distance.paths(options, options.arcs_below(cascade.first_arcs))
         else:
             found = _list_from_columns(backend, batch.sets, merged, batch.rows_of(i), options)
         parts.append((slice(i, i + 1), found))
@@ -61,8 +65,22 @@ def _list_from_columns(
     trellis = Trellis(fst, sets, rows, backend.columns(merged, rows, "best"))
     if np.isfinite(trellis.cost):
         for path in trellis.best(options.n, bool(options.spelling), options.spelling):
-            arcs = np.array(path.arcs, np.int32)
-            final_cost = fst.final_cost_of[fst.target[arcs[-1]] if len(arcs) else fst.start]
-            cost = fst.cost[arcs].sum(dtype=np.float64) + final_cost + sets.cost[path.entries].sum()
-            paths.append((cost, arcs, fst.olabel[arcs][fst.olabel[arcs] != 0]))
+            paths.append(_listed(fst, path.arcs, sets.cost[path.entries].sum()))
     return PathLists.of_one(trellis.cost, trellis.reached, paths)
+
+
+def _as_openfst_lists(backend: "Backend", one: Batch) -> PathLists:
+    """Return OpenFst's path of one string. Viterbi first tells whether it has a best path."""
+    (cost,), (reached,), _ = backend.viterbi(one)
+    if not np.isfinite(cost):
+        return PathLists.of_one(cost, reached)
+    path = openfst_path(backend.fst, one.rows.tolist())
+    return PathLists.of_one(cost, reached, [_listed(backend.fst, path)])
+
+
+def _listed(fst: Fst, path: list[int], paid: float = 0.0) -> tuple[float, Array, Array]:
+    """Return a path's cost, arcs and output labels. `paid` is the cost of the labels that it reads."""
+    arcs = np.array(path, np.int32)
+    final_cost = fst.final_cost_of[fst.target[arcs[-1]] if len(arcs) else fst.start]
+    cost = sum(fst.cost[arcs].astype(np.float64)) + final_cost + paid
+    return cost, arcs, fst.olabel[arcs][fst.olabel[arcs] != 0]

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from fstcore import BackendError, ConfusionNetwork, Decoder, Emissions, Fst, SymbolTable, compose
 from fstcore.backend import ALGORITHMS, Backend
 from fstcore.errors import OptionError, despite_cycles
+from fstcore.file_order import FileOrder
 from fstcore.inputs.encoding import Input
 from fstcore.symbols import IDENTITY
 from fstcore.testing.enumeration import Reading, lattice_paths, output_of, readings
@@ -287,6 +288,16 @@ class Conformance:
                     for own, its in zip(found, expected, strict=True):
                         assert [path.arcs for path in own] == [path.arcs for path in its]
 
+    def test_openfst_ties_are_those_of_serial(self) -> None:
+        self.decoder(from_rows([], {0: 0}), "OpenFst's ties")
+        for seed in range(self.seeds):
+            rng = np.random.default_rng(seed)
+            fst = random_machine(rng, 6, 40, epsilons=6, cycles=seed % 2 == 1, whole=True, lowest=0)
+            order = FileOrder(rng.permutation(fst.num_arcs).astype(np.uint8), False)
+            fst, inputs = replace(fst, file_order=order), random_strings(rng, 6, 6)
+            found = Decoder(fst, self.backend, ties="openfst", **self.options).viterbi(inputs)
+            assert found == Decoder(fst, "serial", ties="openfst").viterbi(inputs)
+
     def test_a_stream_ends_as_one_call_does(self) -> None:
         for seed in range(self.seeds):
             rng = np.random.default_rng(seed)
@@ -309,6 +320,7 @@ class Conformance:
     def test_what_is_not_supported_is_refused(self) -> None:
         plain = from_rows([(0, 0, 1, 1, 1)], {0: 0})
         decoder = self.decoder(plain)
+        as_listed = replace(plain, file_order=FileOrder.as_listed(plain.source, False))
         attempts: dict[str, Callable[[], object]] = {
             "viterbi": lambda: decoder.viterbi([[1]]),
             "backward": lambda: decoder.backward([[1]]),
@@ -321,6 +333,7 @@ class Conformance:
             "failure arcs": lambda: self.decoder(replace(from_rows([(0, 1, 1, 0, 1)], {1: 0}), failure=1)),
             "flag diacritics": lambda: self.decoder(replace(plain, isymbols=SymbolTable({"@P.A.B@": 1}))),
             "identity symbols": lambda: self.decoder(replace(plain, isymbols=SymbolTable({IDENTITY: 1}))),
+            "OpenFst's ties": lambda: Decoder(as_listed, self.backend, ties="openfst", **self.options),
             "tables": lambda: decoder.forward_table([1]),
             "emissions": lambda: decoder.reasons([Emissions([[0.0]])]),
             "channel": lambda: self.decoder(plain, channel=plain),

@@ -131,3 +131,13 @@ def test_the_self_test(gpu, cli, monkeypatch, mutation, code, word):
         ["cuda", word],
         ["scipy", "ok"],
     ]
+
+
+def test_emissions_on_the_device_may_lack_the_unknown_words_column(gpu):
+    gpu()
+    import cupy
+
+    fst = from_rows([(0, 0, label, label, label) for label in (1, 2, 3)], {0: 0})
+    frames = np.array([[5.0, 0], [0, 5]])
+    found = Decoder(fst, "cuda", unknown="3").viterbi([Emissions(cupy.asarray(frames))])
+    assert found == Decoder(fst, "serial", unknown="3").viterbi([Emissions(frames)]) and found[0].cost == 3

@@ -16,6 +16,7 @@ from fstcore_cpu.plan import (
     BOUNDS_32,
     CHUNKS,
     DENSE_VITERBI,
+    DEPTH_FIRST,
     FEW_STATES,
     LAZY_COMPOSITION,
     LEFT_TO_RIGHT,
@@ -50,6 +51,7 @@ SPEECH = machine(1, 32, 32, 1, is_speech_graph=True)
 
 VITERBI, FORWARD, COUNTS = map(Request, ("viterbi", "forward", "counts"))
 TEN_BEST, ALL = (Request("nbest", nbest=each) for each in (NBestOptions(10), NBestOptions(9, n_if_cyclic=5)))
+OPENFST_TIES = Request("viterbi", nbest=NBestOptions(1, openfst_ties=True))
 
 
 def needing(request, feature):
@@ -80,6 +82,7 @@ TABLE = [
     (GRAMMAR, VITERBI, "strings", ONE, {"is_cold": True, "search": "sweep"}, DENSE_VITERBI, 1, 1, ()),
     (GRAMMAR, FORWARD, "strings", BATCH, {}, TOKEN_PASSING, 1, 2, ()),
     (GRAMMAR, TEN_BEST, "strings", BATCH, {}, LAZY_COMPOSITION, 1, 2, (REFERENCE,)),
+    (GRAMMAR, OPENFST_TIES, "strings", BATCH, {"is_cold": True}, DEPTH_FIRST, 1, 2, (REFERENCE,)),
     (GRAMMAR, needing(VITERBI, "cascades"), "strings", BATCH, {}, LAZY_COMPOSITION, 1, 2, ()),
     (GRAMMAR, needing(COUNTS, "flag diacritics"), "strings", ONE, {}, LAZY_COMPOSITION, 1, 1, (REFERENCE,)),
     (GRAMMAR, needing(FORWARD, "failure arcs"), "strings", ONE, {}, BACKOFF_SCORER, 1, 1, (LAZY_COMPOSITION, REFERENCE)),  # noqa: E501

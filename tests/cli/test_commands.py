@@ -134,3 +134,18 @@ def test_backends_says_why_one_cannot_run(cli):
 def test_demo(cli):
     assert "the dog" in cli("demo", "-o", "demo.fstc").out
     assert cli("decode", "demo.fstc", given="Le chien regarde Zoé.").out == "the dog watches zoé .\n"
+
+
+def test_then_key_chooses_from_an_archive(cli, file, tmp_path):
+    first = file("0 0 a b\n0\n")
+    cli("decode", file("0 0 b c\n0 0 c d\n0\n", "next.txt"), "--write-lattices", "later.far", given="b\nc\n")
+    then, one, two = ("--then", "later.far"), ("--then-key", "000000001"), ("--then-key", "000000002")
+    for later in (
+        [*then, *one, *then, *two],
+        ["--then", "next.txt", *then, *two],
+        [*then, *one, "--then", "next.txt", "--then-key", ""],
+    ):
+        assert cli("decode", first, *later, given="a\n").out == "d\n"
+    assert cli("decode", first, *then).is_refusal("choose one with --then-key", "000000002")
+    assert cli("decode", first, *then, *then, *one).is_refusal("give one for each")
+    assert cli("decode", first, *one).is_refusal("--then")

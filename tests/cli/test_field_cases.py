@@ -22,6 +22,7 @@ GROUPS = {
     "plan": "plan",
     "speech at scale": "speech",
     "one long input": "long",
+    "the text of other tools": "tools",
 }
 
 
@@ -47,4 +48,6 @@ def test_field_cases(group, tmp_path):
         assert re.search(case.get("stderr", ""), done.stderr), about
         if "rows" in case:
             for row, wanted in zip(map(json.loads, done.stdout.splitlines()), case["rows"], strict=True):
-                assert {name: row.get(name) for name in wanted} == pytest.approx(wanted, abs=1e-3), about
+                for name, value in wanted.items():
+                    is_cost = isinstance(value, int | float)
+                    assert row.get(name) == (pytest.approx(value, abs=1e-3) if is_cost else value), about

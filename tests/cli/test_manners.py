@@ -1,5 +1,6 @@
 """How a real process behaves in pipes, at a terminal, and when it is interrupted."""
 
+import gzip
 import os
 import pty
 import select
@@ -70,3 +71,34 @@ def test_a_million_lines_stream_in_flat_memory(model):
             with open(f"/proc/{process.pid}/status") as status:
                 peaks.append(int(status.read().split("VmHWM:")[1].split()[0]))
     assert peaks[-1] - peaks[40] < 20_000  # kilobytes; keeping the lines alone would take 50,000
+
+
+@pytest.mark.parametrize("name", ["/dev/stdout", "/dev/fd/1", "/proc/self/fd/1", "link"])
+@pytest.mark.parametrize("mode", ["ab", "r+b"])
+def test_an_open_descriptor_is_written_in_place(model, file, tmp_path, name, mode):
+    (tmp_path / "link").symlink_to("/dev/stdout")
+    with open(file("earlier\n", "log"), mode, buffering=0) as log:
+        log.seek(0, os.SEEK_END)
+        with start("decode", model, file("a\n", "in"), "-o", name, stdout=log, cwd=tmp_path):
+            pass
+        log.write(b"later\n")
+    assert (tmp_path / "log").read_text() == "earlier\nx\nlater\n"
+
+
+def test_every_writer_keeps_what_a_descriptor_held(cli, model, file, tmp_path):
+    with open(file("earlier\n", "log"), "ab") as log:
+        name = f"/dev/fd/{log.fileno()}"
+        (tmp_path / "l.far").symlink_to(name)
+        assert cli("train", model, "-o", name, "--format", "text", "--iterations", 1, given="a\n").code == 0
+        trained = (tmp_path / "log").read_bytes()
+        assert cli("decode", model, "--write-lattices", "l.far", given="a\nb\n").code == 0
+    assert trained.startswith(b"earlier\n0\t0\ta\tx\t")
+    archive = file((tmp_path / "log").read_bytes().removeprefix(trained), "rest.far")
+    assert fstcore.read(archive, key="000000002").num_arcs == 1
+
+
+def test_a_named_pipe_is_written_in_place_and_packed(model, tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe.txt.gz")
+    with start("convert", model, pipe):
+        assert gzip.decompress(pipe.read_bytes()).startswith(b"0\t0\ta\tx")
+    assert pipe.is_fifo()

@@ -1,5 +1,6 @@
 """Lists, lattices and cascades against OpenFst. The conformance suite checks them against enumeration."""
 
+import gzip
 import math
 
 import numpy as np
@@ -127,3 +128,20 @@ def test_no_pair_of_a_node_and_a_text_is_taken_for_another():
     rows = [(n, 301, 1, c, 0) for n in range(300) for c in range(97, 123)]
     rows += [(302, n, 0, 1000 + n, 0) for n in range(300)]
     assert len(Decoder(from_rows(rows, {301: 0}, 302), tokens="chars").outputs([[1]])[0]) == 300 * 26
+
+
+@pytest.mark.parametrize(
+    ("start", "program"),
+    [
+        (b"\xd6\xfd\xb2\x7e\x06\0\0\0vector\x10\0\0\0compactlattice44", "lattice-copy"),
+        (b"\0B\xd6\xfd\xb2\x7e\x06\0\0\0vector\x08\0\0\0lattice4", "lattice-copy"),
+        (b"\xd6\xfd\xb2\x7e\x06\0\0\0vector\x08\0\0\0standard", "fstcopy"),
+        (b"\0BFM \x04", ".npz"),
+    ],
+)
+def test_a_binary_kaldi_archive_is_refused_by_name(cli, file, start, program):
+    data, model = b"utt-1 " + start + bytes(40), file("0 0 1 1\n0\n")
+    for content in data, gzip.compress(data):
+        archive = file(content, "lat.1")
+        for arguments in [model, archive, "--lattices"], [model, "--lattices"], [model, archive], [archive]:
+            assert cli("decode", *arguments, given=content).is_refusal("Kaldi", program, "ark,t")

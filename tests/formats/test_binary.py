@@ -143,6 +143,16 @@ def test_version_4_opens_in_every_release():
     assert path.cost + 1 == pytest.approx(Decoder(model).forward([path.output])[0]) == 4.25 * np.log(10)
 
 
+def test_version_5_opens_in_every_release():
+    """The files have an order of arcs, a stack and a union's members. Never write them again."""
+    ordered, stack, union = (
+        fstcore.read(Path(__file__).parent / f"version5{part}.fstc") for part in ("", "-stack", "-union")
+    )
+    assert Decoder(ordered, ties="openfst").viterbi([[1]])[0].olabels == [5]
+    assert Decoder(stack).viterbi(["ab"])[0].output == "X"
+    assert {path.output for path in Decoder(union).outputs(["ch"])[0]} == {"X", "ab"}
+
+
 def test_a_released_speech_graph_decodes_as_it_did():
     """Release a719683 wrote the file, and gave these answers."""
     decoder = Decoder(fstcore.read(Path(__file__).parent / "version2-graph.fstc"), boost={"ab": 1.0})

@@ -21,8 +21,11 @@ _COUNTED = "nodes", "links", "stamp", "hashed", "lattice_nodes", "lattice_links"
 _COUNTERS = np.dtype([(name, "i8") for name in _COUNTED])
 
 #: The bits of `overflow`: which buffers a kernel filled. The caller enlarges them, and calls again.
-NODES, LINKS, TABLE, LATTICES, QUEUE, OUTPUT = (1 << bit for bit in range(6))
+NODES, LINKS, TABLE, LATTICES, QUEUE, OUTPUT, TAILS, SEEN = (1 << bit for bit in range(8))
 _FIRST_SIZES = {NODES: 2**14, LINKS: 2**15, TABLE: 2**10, LATTICES: 2**16, QUEUE: 2**12, OUTPUT: 2**16}
+_FIRST_SIZES |= {TAILS: 2**14, SEEN: 2**13}
+# The largest sizes, in units of MAX_LINKS.
+_LARGEST = {LINKS: 1, QUEUE: 4, TAILS: 16, SEEN: 8}
 
 # Node 0 stands before the start state, and node 1 after the final ones.
 FIRST, LAST = 0, 1
@@ -49,7 +52,7 @@ class Buffers:
     def grow(self) -> None:
         overflow = int(self.counters["overflow"][0])
         for what in (each for each in self.sizes if overflow & each):
-            if self.sizes[what] >= {LINKS: MAX_LINKS, QUEUE: 4 * MAX_LINKS}.get(what, np.inf):
+            if self.sizes[what] >= _LARGEST.get(what, np.inf) * MAX_LINKS:
                 refuse_size()
             self.sizes[what] *= 4
 
@@ -58,7 +61,7 @@ class Buffers:
         if self.counters["stamp"][0] > 2**31:
             self.counters["stamp"] = 0
             array("table", self.sizes[TABLE], HASH_BUCKET)[:] = 0
-            array("seen", 2 * self.sizes[QUEUE], VISIT)[:] = 0
+            array("seen", self.sizes[SEEN], VISIT)[:] = 0
         return ActiveLattice(
             array("active nodes", nodes, NODE),
             array("keys", (nodes, words), np.int64),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fstcore.arrays import Array
-from fstcore.backend.cascade import COPY, NOTHING, OUTSIDE
+from fstcore.backend.cascade import COPY, NOTHING, OTHER, OUTSIDE
 from fstcore.backend.lattice import EPSILON, FINAL, PENDING
 from fstcore.hints import prefetch
 from fstcore.jit import Record, float64, inline, signed
@@ -103,9 +103,38 @@ def take_arc(
             return
     if writes == COPY and entry == EPSILON:
         writes = NOTHING
-    write_and_link(
-        machines, job, active, source, writes, symbol, (cost, machines.arc_offset + arc.number, entry)
-    )
+    move = cost, machines.arc_offset + arc.number, entry
+    if writes == OTHER:
+        _write_others(machines, job, active, source, symbol, move)
+    else:
+        write_and_link(machines, job, active, source, writes, symbol, move)
+
+
+@inline
+def _write_others(
+    machines: Machines,
+    job: LatticeJob,
+    active: ActiveLattice,
+    source: _Triple,
+    symbol: int,
+    move: tuple[float, int, int],
+) -> None:
+    """`write_and_link` for each symbol that OTHER stands for, except the one that the arc read."""
+    (node, position, k), names = source, machines.slot_of[len(machines.about)]
+    row = signed(active.counters[0].nodes)
+    state = active.keys[row, k + 1] >> 32
+    for other in range(signed(machines.about[k].first_other), signed(machines.about[k].last_other)):
+        if _may_read(machines, k + 1, state, other) and (move[2] == EPSILON or names[other] != names[symbol]):
+            copy_key(active, row)  # the last link may have made that row a node's
+            active.keys[active.counters[0].nodes, k + 1] = state << 32 | other + SYMBOLS
+            link_to_key(job, active, node, position, (move[0], move[1], move[2], 0))
+
+
+@inline
+def _may_read(machines: Machines, k: int, state: int, symbol: int) -> bool:
+    """Tell whether look-ahead allows that machine k reads a symbol from a state."""
+    slot = machines.slot_of[k, symbol]
+    return bool(slot == OUTSIDE or (slot >= 0 and leads_to(machines.ahead, state, slot % END)))
 
 
 @inline
@@ -128,8 +157,7 @@ def write_and_link(
         olabel = -1 - symbol if writes == COPY else writes
     elif writes != NOTHING:
         writes = symbol if writes == COPY else writes
-        slot = machines.slot_of[k + 1, writes]
-        if not (slot == OUTSIDE or (slot >= 0 and leads_to(machines.ahead, key[k + 1] >> 32, slot % END))):
+        if not _may_read(machines, k + 1, key[k + 1] >> 32, writes):
             return
         key[k + 1] |= writes + SYMBOLS
     link_to_key(job, active, node, position, (move[0], move[1], move[2], olabel))

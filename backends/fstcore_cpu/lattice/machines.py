@@ -16,7 +16,9 @@ PLAIN, FAILURE, SET, REQUIRE, DISALLOW, DISALLOW_COMPATIBLE, UNIFY = range(7)
 #: set, twice the number of its value if it is, and one more if it is set against that value.
 RULE = np.dtype([("kind", "i4"), ("word", "i4"), ("shift", "i8"), ("mask", "i8"), ("value", "i8")])
 #: `model` is an n-gram model's number among the `Models`, or -1. `history` is its word of a key.
-MACHINE = np.dtype([(name, "i4") for name in ("first_slot", "identity", "unknown", "model", "history")])
+#: The symbols first_other:last_other are `Stage.others`.
+_FIELDS = "first_slot", "identity", "unknown", "model", "history", "first_other", "last_other"
+MACHINE = np.dtype([(name, "i4") for name in _FIELDS])
 Models = tuple[NGramModel, ...]
 
 
@@ -56,6 +58,7 @@ def build_machines(cascade: Cascade) -> Machines:
         ahead = look_ahead_bits(states, arcs, fst.final_cost_of)
         first_key.append((first_state + fst.start) << 32)
         about["identity"][k], about["unknown"][k] = stage.outside_slots
+        about["first_other"][k], about["last_other"][k] = stage.others.start, stage.others.stop
         if k:
             states["first"], states["reading"] = states["first"] + first_arc, states["reading"] + first_arc
             arcs["target"], arcs["number"] = arcs["target"] + first_state, arcs["number"] + first_number

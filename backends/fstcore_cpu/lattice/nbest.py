@@ -11,7 +11,7 @@ from fstcore.arrays import Array
 from fstcore.backend.lattice import OutputStrings, PathLists
 from fstcore.jit import Record, inline, kernel, signed
 from fstcore_cpu.interrupts import must_stop
-from fstcore_cpu.lattice.active_lattice import OUTPUT, QUEUE
+from fstcore_cpu.lattice.active_lattice import OUTPUT, QUEUE, SEEN, TAILS
 from fstcore_cpu.lattice.connect import Lattices, times
 from fstcore_cpu.steps import SetArrays
 from fstcore_cpu.token_passing.tokens import tie_key
@@ -32,9 +32,10 @@ class NBestMemory(NamedTuple):
     order: Array  # for each node, its links best first; it is sorted on the node's first visit
     extra: Array  # what each of those costs over the best
     visits: Array  # of each node
+    leaving: Array  # how many links leave each node
     queue: Array
     tails: Array
-    seen: Array  # a hash table of nodes with their suffixes, twice the size of `tails`
+    seen: Array  # a hash table of nodes with their suffixes
     counters: Array
     control: Array
     lists: PathLists  # the results
@@ -62,14 +63,19 @@ def _search(
     n, num_arcs, paths = sizes[1] if lattices.cyclic[k] else sizes[0], sizes[2], memory.lists.firsts[k]
     first, counters, queue, last_path = lattices.firsts[k], memory.counters[0], memory.queue, paths + n
     for node in range(first, lattices.firsts[k + 1]):
-        memory.visits[node] = 0
-    counters.stamp += 1
+        memory.visits[node] = memory.leaving[node] = 0
+    for at in range(
+        lattices.starts[first], lattices.starts[lattices.firsts[k + 1]] if len(spelling.starts) else 0
+    ):
+        memory.leaving[first + lattices.links[at].source] += 1
+    counters.stamp, counters.hashed = counters.stamp + 1, 0
     node, extra, suffix, tail, size, tails, clock = lattices.firsts[k + 1] - 1, 0.0, np.uint64(0), -1, 0, 0, 0
     _rank_links(lattices, first, node, sets, memory)
     at, before = lattices.starts[node], 0.0
     while True:
-        if tails == len(memory.tails) or size + 2 >= len(queue):
-            counters.overflow |= QUEUE
+        if tails == len(memory.tails) or size + 2 >= len(queue) or 2 * counters.hashed > len(memory.seen):
+            is_queue = size + 2 >= len(queue)
+            counters.overflow |= TAILS if tails == len(memory.tails) else QUEUE if is_queue else SEEN
             return paths
         if at + 1 < lattices.starts[node + 1] and memory.extra[at + 1] < np.inf and n > 1:
             item, clock = queue[0], clock - 1  # the heap's root is queue[1]
@@ -80,8 +86,9 @@ def _search(
         node = first + link.source
         if link.olabel and len(spelling.starts):
             suffix = _prepend(spelling, link.olabel, suffix)
+        # Two suffixes can first become equal only at a node that several links leave.
         if node == first or (
-            memory.visits[node] < n and (not len(spelling.starts) or _is_new(memory, node, suffix))
+            memory.visits[node] < n and (memory.leaving[node] < 2 or _is_new(memory, node, suffix))
         ):
             memory.tails[tails].link, memory.tails[tails].later = memory.order[at], tail
             tail, tails = tails, tails + 1
@@ -171,6 +178,7 @@ def _is_new(memory: NBestMemory, node: int, suffix: Any) -> bool:
             return False
         at = (at + np.uint64(1)) & mask
     memory.seen[at].stamp, memory.seen[at].key = stamp, key
+    memory.counters[0].hashed += 1
     return True
 
 
@@ -211,7 +219,7 @@ def _write(
     lists = memory.lists
     arcs, labels, cost = lists.arc_starts[path], lists.label_starts[path], 0.0
     while tail >= 0:
-        if max(arcs, labels, path + 1) >= len(lists.arcs):
+        if max(arcs, labels) >= len(lists.arcs) or path >= len(lists.path_costs):
             return False
         link = lattices.links[memory.tails[tail].link]
         lists.arcs[arcs], lists.olabels[labels], cost = link.arc, link.olabel, times(sets, cost, link)

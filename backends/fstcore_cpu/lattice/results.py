@@ -7,7 +7,7 @@ from fstcore.backend import Batch, Lattice, NBestOptions, PathLists, Request, To
 from fstcore.backend.lattice import OutputStrings
 from fstcore.reference.shortest_distance import with_rounding
 from fstcore_cpu.lattice import nbest, passes
-from fstcore_cpu.lattice.active_lattice import OUTPUT, QUEUE, VISIT, Buffers
+from fstcore_cpu.lattice.active_lattice import OUTPUT, QUEUE, SEEN, TAILS, VISIT, Buffers
 from fstcore_cpu.lattice.connect import Lattices
 from fstcore_cpu.steps import SetArrays
 
@@ -19,7 +19,7 @@ def read_lattices(
 ) -> PathLists | list[Lattice] | Totals:
     """Return what a request wants of the first `count` lattices. Counts go to the worker's sums."""
     if request.nbest is not None:
-        return list_paths(buffers, lattices, count, sets, request.nbest, num_arcs)
+        return list_paths(buffers, lattices, count, sets, request.nbest, request.nbest.arcs_below(num_arcs))
     if request.algorithm == "lattices":
         return take_lattices(buffers, lattices, count, sets, request.beam)
     sums, totals = buffers.worker.sums, Totals(np.empty(count), lattices.reached[:count])
@@ -41,17 +41,18 @@ def list_paths(
     """Return the lists of the first `count` lattices. If summed, one with a cycle gets the cost NaN."""
     array, size = buffers.worker.array, len(lattices.links)
     ranking = array("order", size, np.int32), array("extra", size, float), array("visits of", size, np.int32)
+    leaving, most_paths = array("links leaving", size, np.int32), count * max(options.n, options.n_if_cyclic)
     while True:
         items, outputs = buffers.sizes[QUEUE], buffers.sizes[OUTPUT]
-        queue, tails = array("items", items, nbest.ITEM), array("tails", items, nbest.TAIL)
-        seen = array("seen", 2 * items, VISIT)
+        queue, tails = array("items", items, nbest.ITEM), array("tails", buffers.sizes[TAILS], nbest.TAIL)
+        seen, room = array("seen", buffers.sizes[SEEN], VISIT), min(outputs, 1 << most_paths.bit_length())
         heads = lattices.costs[:count].copy(), lattices.reached[:count], *np.empty((2, count), np.int64)
-        arcs = array("arc starts", outputs + 1, np.int64), array("listed arcs", outputs, np.int32)
-        labels = array("label starts", outputs + 1, np.int64), array("listed labels", outputs, np.int32)
-        lists = PathLists._make([*heads, array("path costs", outputs, float), *arcs, *labels])
+        arcs = array("arc starts", room + 1, np.int64), array("listed arcs", outputs, np.int32)
+        labels = array("label starts", room + 1, np.int64), array("listed labels", outputs, np.int32)
+        lists = PathLists._make([*heads, array("path costs", room, float), *arcs, *labels])
         sizes = int(options.n), int(options.n_if_cyclic or options.n), num_arcs
         memory = nbest.NBestMemory(
-            *ranking, queue, tails, seen, buffers.counters, buffers.worker.control, lists
+            *ranking, leaving, queue, tails, seen, buffers.counters, buffers.worker.control, lists
         )
         nbest.best_paths(lattices, sets, options.spelling or _NO_SPELLING, sizes, memory)
         if not buffers.counters["overflow"][0]:
