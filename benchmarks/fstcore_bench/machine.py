@@ -11,7 +11,7 @@ from typing import Any
 from fstcore.backend.registry import backend_status
 from fstcore.limits import usable_cores
 
-_PEERS = ("pynini", "hmmlearn", "librosa", "kaldi-decoder", "flashlight-text", "kenlm", "torch")
+_PEERS = ("pynini", "hmmlearn", "librosa", "kaldi-decoder", "flashlight-text", "kenlm", "torch", "wetext")
 _PACKAGES = ("fstcore", "numpy", "numba", "scipy", "mpi4py", "mpich", *_PEERS)
 
 

@@ -63,6 +63,7 @@ PYNINI_SCRIPT = Side("pynini script", "programs.PyniniScript", peer=True)
 HFST = Side("hfst-optimized-lookup", "language.HfstLookup", peer=True)
 HFST_PROCESS = Side("hfst-optimized-lookup, whole", "language.HfstProcess", peer=True)
 REWRITE = Side("pynini", "openfst.Rewrite", peer=True)
+PYNINI_TEXT = Side("pynini", "normalisation.Pynini", peer=True)
 KENLM = Side("KenLM", "language.KenLm", peer=True)
 KALDI = Side("kaldi-decoder, beam 16", "kaldi.Kaldi", {"beam": 16, "min_active": 0}, peer=True)
 KALDI_NARROW = Side("kaldi-decoder, beam 8", "kaldi.Kaldi", {"beam": 8, "min_active": 20}, peer=True)
@@ -92,7 +93,7 @@ ORACLES: tuple[Side, ...] = (SERIAL, FACTORS_IN_PYTHON, OPENFST, SCIPY_BATCH, HM
 ORACLES += IMPORT_NUMBA, PYNINI_SCRIPT, REWRITE, HFST, HFST_PROCESS, KENLM
 ORACLES += KALDI, KALDI_GRAPH, KALDI_SCRIPT, TORCH
 ORACLES += FLASHLIGHT, FLASHLIGHT_SCRIPT, KENLM_LOADING, KENLM_LINE, NO_BOOSTS
-ORACLES += HMM_PEER, LIBROSA, PLAIN_LOOP
+ORACLES += HMM_PEER, LIBROSA, PLAIN_LOOP, PYNINI_TEXT
 
 VITERBI, FORWARD = Task("Viterbi", "viterbi", 100), Task("forward", "forward", 100)
 BACKWARD, COUNTS = Task("backward", "backward", 100), Task("forward-backward", "expected_counts", 100)
@@ -189,6 +190,14 @@ def _every_backend(factored: bool = False) -> list[Side]:
 def plan_for(name: str, quick: bool) -> Plan:
     if name in GRAMMARS:
         return _grammar_plan(name)
+    if name in workloads.ENGLISH_GRAMMARS:
+        options = {"backend": "cpu", "threads": 1, "ties": "openfst"}
+        return {
+            Task("pynini's text", "viterbi"): [
+                PYNINI_TEXT,
+                Side("cpu, 1 thread", "normalisation.Ours", options),
+            ]
+        }
     if name in workloads.HMMS:
         return _hmm_plan(*workloads.HMMS[name])
     if name == workloads.ALIGNMENT:

@@ -1,5 +1,7 @@
 """What each workload is made from. A maker returns the arguments of `workloads.save`: a model and inputs."""
 
+import importlib
+import importlib.util
 import os
 import subprocess
 import sys
@@ -23,6 +25,7 @@ GRAMMARS = {
 
 _LONGEST_SENTENCE = 80
 _GRAMMAR_LINES = 500
+_SENTENCES_WITH_DIGITS = 300
 _TAGS = 17
 _LOSS_BATCH = 32
 _HMM_SYMBOLS = 32
@@ -64,6 +67,24 @@ def grammar(folder: Path) -> tuple[Fst, list[str]]:
     table = None if symbols is None else folder / symbols
     lines = read_lines(folder / "inputs.txt")
     return read(folder / file, table, table).with_text(TextRules(tokens)), _repeated(lines)
+
+
+def english_grammar_file(name: str) -> Path:
+    package = importlib.util.find_spec("wetext")
+    if package is None or package.origin is None:
+        raise Missing("wetext is not installed")
+    return Path(package.origin).parent / f"fsts/en/tn/{name}.fst"
+
+
+def english_grammar(name: str, text: Path) -> tuple[Fst, list[str]]:
+    """Return the tagger and sentences with digits, or the verbaliser and what wetext gives it for those."""
+    sentences = [line.strip() for line in read_lines(text) if any(map(str.isdigit, line))]
+    lines = sentences[:_SENTENCES_WITH_DIGITS]
+    if name != "tagger":
+        wetext = importlib.import_module("wetext.utils")
+        tagged = filter(None, (wetext.tag(line, "en", "tn") for line in lines))
+        lines = [wetext.reorder(line, "en", "tn") for line in tagged]
+    return read(english_grammar_file(name)).with_text(TextRules("bytes")), lines
 
 
 def speech(folder: Path) -> tuple[Fst, Any]:

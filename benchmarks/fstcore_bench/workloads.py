@@ -34,7 +34,20 @@ HMMS = {
     "hmm-100": (100, 500_000),
     "hmm-1440": (1440, 10_000),
 }
-JOBS = (DIGITS, CASCADE, MORPHOLOGY, NGRAM, RECOGNITION, LARGE_RECOGNITION, CTC_LOSS, *HMMS, ALIGNMENT)
+#: For each English grammar of the `wetext` package, its name there.
+ENGLISH_GRAMMARS = {"wetext-en-tagger": "tagger", "wetext-en-verbaliser": "verbalizer"}
+JOBS = (
+    *ENGLISH_GRAMMARS,
+    DIGITS,
+    CASCADE,
+    MORPHOLOGY,
+    NGRAM,
+    RECOGNITION,
+    LARGE_RECOGNITION,
+    CTC_LOSS,
+    *HMMS,
+    ALIGNMENT,
+)
 
 # Raise this when a workload changes. It names the cache, and keeps asv from comparing unlike results.
 VERSION = "1"
@@ -169,6 +182,10 @@ def _maker(name: str) -> tuple[list[Path], Callable[[Path], tuple[Any, ...]]]:
         return files, lambda _: sources.translation(files, *MODELS[size])
     if name == DIGITS:
         return [], lambda _: sources.digits()
+    if name in ENGLISH_GRAMMARS:
+        files = [sources.english_grammar_file(each) for each in ENGLISH_GRAMMARS.values()]
+        files.append(data_file("europarl/train.en.gz"))
+        return files, lambda _: sources.english_grammar(ENGLISH_GRAMMARS[name], files[-1])
     if name in HMMS:
         return [], lambda _: sources.sticky_hmm(*HMMS[name])
     if name == LARGE_RECOGNITION:

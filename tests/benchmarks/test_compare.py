@@ -105,7 +105,7 @@ def test_stored_results_merge_into_one_page_that_needs_no_network(cli, file):
 def test_the_recorded_results_open():
     (run,) = read_results(needs.ROOT / "benchmarks/results/epyc-2-cores.json")
     assert {row["status"] for row in run["rows"]} == {"ok", "skipped"}
-    for part in "speech", "long":
+    for part in "speech", "long", "text":
         (run,) = read_results(needs.ROOT / f"benchmarks/results/epyc-2-cores-{part}.json")
         assert {row["status"] for row in run["rows"]} == {"ok"}
 
