@@ -1,13 +1,17 @@
 """The examples, and the code in the README and the docs."""
 
+import gzip
 import os
 import re
 import subprocess
 import sys
 import sysconfig
+from itertools import islice
+from pathlib import Path
 
 import pytest
 
+from fstcore import read_lines
 from tests import needs
 
 
@@ -48,6 +52,29 @@ def test_ctc():
 
 def test_rescore():
     assert example("rescore.py") == "the cot\tthe cat\n"
+
+
+def test_normalise_gives_what_wetext_gives():
+    wetext = needs.module("wetext")
+    with gzip.open(needs.data("europarl/train.en.gz"), "rt", encoding="utf-8") as text:
+        lines = list(islice((line.strip() for line in text if re.search(r"\d", line)), 300))
+    lines += ["3/4/2021", "", "the year 2000", "$3.50", 'a\\b "4"']
+    folder = Path(wetext.__file__).parent / "fsts/en/tn"
+    found = example("normalise.py", folder / "tagger.fst", folder / "verbalizer.fst", given="\n".join(lines))
+    assert found.splitlines() == list(map(wetext.Normalizer(lang="en").normalize, lines))
+    assert found.splitlines()[300] == "the fourth of march twenty twenty one"
+
+
+def test_normalise_passes_the_chinese_test_lines():
+    """Two of them expect <oov> tags, which this verbaliser leaves to a further grammar."""
+    folder, wetext = needs.data("transducers/wetext-zh-tn"), needs.module("wetext")
+    written, spoken = zip(
+        *(line.split(" => ") for line in read_lines(folder / "normalizer.txt")), strict=True
+    )
+    grammars = folder / "zh_tn_tagger.fst", folder / "zh_tn_verbalizer.fst"
+    last = "--post", Path(wetext.__file__).parent / "fsts/tag_oov.fst"
+    found = example("normalise.py", *grammars, "--lang", "zh", *last, given="\n".join(written))
+    assert tuple(found.splitlines()) == spoken
 
 
 def test_mmi():
