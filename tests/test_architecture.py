@@ -37,7 +37,7 @@ LAYERS = [
 ]
 # The modules that stand in no folder.
 LOOSE = "__init__ __main__ arrays compat drawing errors factored fst jit limits progress rules symbols"
-LOOSE += " file_order hints torch training"
+LOOSE += " file_order hints training uncompiled"
 
 
 def imports(path):

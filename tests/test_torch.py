@@ -14,7 +14,6 @@ from fstcore.decoding import losses
 from fstcore.testing.machines import from_rows, random_machine
 from fstcore_bench.sources import reference_tokens
 from tests import needs
-from tests.backends.emulator.arrays import DeviceArray
 
 
 @pytest.fixture
@@ -103,6 +102,7 @@ def test_wrong_arguments_name_what_is_expected(torch):
         ((fst, scores, [5, 6]), r"lengths\[1\] is 6"),
         (([fst], scores, [5, 5]), "1 graphs for a batch of 2"),
         ((fst, scores, [5, 5], torch.zeros(3)), rf"shape \({fst.num_arcs},\)"),
+        ((fst, scores, [5, 5], torch.zeros(fst.num_arcs) / 0), "arc_costs holds NaN"),
         ((fst, scores / 0, [5, 5]), "item 0: frame 0"),
     ):
         with pytest.raises(FstError, match=message):
@@ -136,32 +136,45 @@ def test_a_thousand_steps_leave_memory_flat(torch):
     assert used[1] - used[0] < 100_000
 
 
-def test_frames_on_a_device_stay_there_on_the_callers_stream(gpu):
-    """The emulated device stands in for CuPy. No CUDA tensor of PyTorch's can be made without a GPU."""
-    from fstcore_cuda import CudaBackend
-
-    device, frames = gpu(), list(np.random.default_rng(0).normal(size=(2, 50, 3)))
-    graphs = [ctc_transcript([1, 2]), ctc_transcript([2])]
-    for given in graphs, graphs[0]:
-        expected = losses.LossComputer("cpu", 1, None, True).losses(given, frames, None)
-        with CudaBackend.on_stream(0, 7):
-            found = losses.LossComputer("cuda", 1, 0, True).losses(
-                given, list(map(DeviceArray, frames)), None
-            )
-        np.testing.assert_allclose(found.costs, expected.costs)
-        np.testing.assert_allclose([each.memory for each in found.posteriors], expected.posteriors, atol=1e-9)
-    assert device.streams == {7}
+@pytest.mark.parametrize("by", ["scores", "costs", "weights"])
+@pytest.mark.parametrize("of", ["scores", "costs"])
+def test_a_second_derivative_raises(torch, of, by):
+    fst = ctc_transcript([1, 2])
+    inputs = {"scores": torch.zeros(1, 4, 3), "costs": torch.zeros(fst.num_arcs), "weights": torch.ones(1)}
+    scores, costs, weights = (each.requires_grad_() for each in inputs.values())
+    totals = total_cost(fst, scores.log_softmax(2), [4], costs)
+    (plain,) = torch.autograd.grad(totals, inputs[of], weights, retain_graph=True)
+    (first,) = torch.autograd.grad(totals, inputs[of], weights, create_graph=True)
+    torch.testing.assert_close(first, plain)
+    with pytest.raises(RuntimeError, match="no second derivative"):
+        torch.autograd.grad(first.square().sum(), inputs[by])
 
 
-@pytest.mark.gpu
-def test_cuda_tensors():
-    torch = pytest.importorskip("torch")
-    if not torch.cuda.is_available():
-        pytest.skip("PyTorch sees no CUDA device")
-    with torch.cuda.stream(torch.cuda.Stream()):
-        scores = torch.randn(2, 50, 3, device="cuda", requires_grad=True)
-        costs = [total_cost(ctc_transcript([1, 2]), each, [50, 40]).sum() for each in (scores, scores.cpu())]
-        torch.testing.assert_close(*(torch.autograd.grad(each, scores)[0] for each in costs))
+def test_the_totals_may_be_changed_in_place(torch):
+    scores = torch.zeros(2, 2, 3, requires_grad=True)
+    costs = total_cost([ctc_transcript([1]), ctc_transcript([1, 1])], scores, [2, 2])
+    costs[costs.isinf()] = 0
+    costs.sum().backward()
+    assert scores.grad.sum(dim=(1, 2)).tolist() == pytest.approx([-2, 0])
+
+
+@pytest.mark.parametrize("compiler", ["eager", "aot_eager"])
+def test_a_compiled_training_step(torch, compiler):
+    def step(logits, transcripts, lengths):
+        graphs = [ctc_transcript(tokens) for tokens in transcripts]
+        loss = total_cost(graphs, logits.log_softmax(2), lengths).sum()
+        loss.backward()
+        return loss.detach()
+
+    torch.manual_seed(0)
+    torch.compiler.reset()
+    compiled = torch.compile(step, backend=compiler)
+    for frames in range(5, 17):  # more shapes than PyTorch will compile a function for
+        transcripts = [([1, 2] * 8)[: frames - 2], [2] * (frames % 2)]
+        ours = torch.randn(2, frames, 3, requires_grad=True)
+        theirs, lengths = ours.detach().clone().requires_grad_(), torch.tensor([frames, 4])
+        torch.testing.assert_close(compiled(ours, transcripts, lengths), step(theirs, transcripts, lengths))
+        torch.testing.assert_close(ours.grad, theirs.grad)
 
 
 def test_a_transcripts_best_path_is_a_forced_alignment():

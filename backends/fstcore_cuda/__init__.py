@@ -1,8 +1,8 @@
 """The `cuda` backend, through CuPy: inputs in the lanes of a warp, or else a thread for each arc."""
 
 import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -10,8 +10,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fstcore.arrays import Array
-from fstcore.backend import Backend, Batch, Epsilons, LabelSets, Plan, Request, Status
+from fstcore.backend import Allocator, Backend, Batch, Epsilons, LabelSets, Plan, Request, Status
 from fstcore.backend.results import BestPaths, CountSums, Totals, completed
+from fstcore.backend.supervision import PaddedBatch
 from fstcore.errors import BackendError, OptionError
 from fstcore.fst import Fst
 from fstcore.indexes.columns import Columns, find_columns
@@ -20,9 +21,11 @@ from fstcore_cuda.arcs.layout import ArcSchedule, Direction, upload_machine
 from fstcore_cuda.arcs.sums import LogPass, count
 from fstcore_cuda.arcs.viterbi import viterbi
 from fstcore_cuda.choice import lanes_pay
-from fstcore_cuda.device import WARP, Device, OnDevice
+from fstcore_cuda.device import WARP, Device, OnDevice, shared_device
+from fstcore_cuda.graphs.sums import padded_totals
 from fstcore_cuda.lanes.sums import LaneSums
 from fstcore_cuda.lanes.viterbi import LaneViterbi
+from fstcore_cuda.memory import borrowing
 from fstcore_cuda.probe import device_count, device_status
 from fstcore_cuda.profiles import BYTES_A_CELL, bytes_needed
 from fstcore_cuda.sets import Frames, Sets, take_frames, upload_sets
@@ -35,7 +38,10 @@ _BYTES_AN_ENTRY = 20  # its slot, its cost and its count
 
 
 class CudaBackend(Backend):
-    """Runs on GPU number `device`. `fast_math` sums in float32. `lanes` and `share` overrule its plans."""
+    """Runs on GPU number `device`. `fast_math` sums in float32. `lanes` and `share` overrule its plans.
+
+    It never prunes. `beam=inf` says that this is wanted of a graph that records a beam.
+    """
 
     supports = frozenset({"viterbi", "forward", "backward", "counts", "channel", "emissions", "epsilons"})
     variants = ({"lanes": False}, {"lanes": True})
@@ -53,6 +59,7 @@ class CudaBackend(Backend):
         fast_math: bool = False,
         lanes: bool | None = None,
         share: bool | None = None,
+        beam: float | None = None,
     ) -> None:
         super().__init__(fst, epsilons, threads)
         self.device = Device(device, fast_math)
@@ -75,15 +82,33 @@ class CudaBackend(Backend):
         return device_status()
 
     @classmethod
+    def check_pruning(cls, recorded_beam: float | None, options: Mapping[str, Any]) -> None:
+        asked = options.get("beam")
+        if asked is not None and asked != np.inf:
+            raise OptionError(
+                f"backend cuda cannot prune, so it takes no beam of {asked}; use the cpu backend"
+            )
+        if asked is None and recorded_beam not in (None, np.inf):
+            raise BackendError(
+                f"this graph records a beam of {recorded_beam:g}, and backend cuda cannot prune; use the cpu "
+                "backend, or give --beam inf for an exact search, which is slow and can take gigabytes"
+            )
+
+    @classmethod
     def options_for_rank(cls, local_rank: int) -> dict[str, Any]:
         return {"device": local_rank % device_count()}
 
     @classmethod
     @contextmanager
-    def on_stream(cls, device: int, stream: int) -> Iterator[None]:
-        own = Device(device)
-        with own.using(), own.adopted(stream):
+    def on_stream(cls, device: int, stream: int, allocator: Allocator | None = None) -> Iterator[None]:
+        own = shared_device(device)
+        source = nullcontext() if allocator is None else borrowing(own.cupy, device, allocator)
+        with source, own.using(), own.adopted(stream):
             yield
+
+    @classmethod
+    def padded_totals(cls, batch: PaddedBatch, device: int) -> Array:
+        return padded_totals(shared_device(device), batch)
 
     def sets_on_device(self, arrays: list[Any], factors: list[float]) -> Frames:
         with self.device.using():

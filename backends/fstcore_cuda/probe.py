@@ -2,16 +2,13 @@
 
 import importlib
 import os
+import sys
 from types import ModuleType
 
 from fstcore.backend import Status
 from fstcore.errors import BackendError
 from fstcore_cuda.profiles import Profile
 
-_INSTALL = (
-    'in the checkout, pip install ".[cuda12]" '
-    "(cuda13 for CUDA 13; cuda11 for a K40, which needs Python 3.13 or earlier)"
-)
 # The process that started CUDA, once one has.
 _started_by: list[int] = []
 
@@ -54,11 +51,22 @@ def _import_cupy() -> ModuleType:
         import cupy
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
-            raise BackendError(f"CuPy is not installed; {_INSTALL}") from None
+            raise BackendError(f"CuPy is not installed; {_how_to_install()}") from None
         _check_cache()
         cause = f"CuPy is installed, but does not load ({one_line(error)}); reinstall it"
         raise BackendError(cause) from None
     return cupy
+
+
+def _how_to_install() -> str:
+    """PyTorch pins NVIDIA's libraries, so pip can put beside it only the extra of the same CUDA."""
+    version = getattr(getattr(sys.modules.get("torch"), "version", None), "cuda", None)
+    if version and (major := version.partition(".")[0]) in ("11", "12", "13"):
+        return f'in the checkout, pip install ".[cuda{major}]", since torch.version.cuda is {version}'
+    return (
+        'in the checkout, pip install ".[cuda12]" (cuda13 for CUDA 13; cuda11 for a K40, which needs '
+        "Python 3.13 or earlier); beside PyTorch, take the one that matches torch.version.cuda"
+    )
 
 
 def _check_cache() -> None:

@@ -110,6 +110,10 @@ class MpiBackend(Backend):
         return options.get("split") != "arcs" and available_backend(local).can_prune(options)
 
     @classmethod
+    def check_pruning(cls, recorded_beam: float | None, options: Mapping[str, Any]) -> None:
+        available_backend(options.get("local", "cpu")).check_pruning(recorded_beam, options)
+
+    @classmethod
     def reads_factors(cls, options: Mapping[str, Any]) -> bool:
         local = options.get("local", "cpu")
         return options.get("split") != "arcs" and available_backend(local).reads_factors(options)

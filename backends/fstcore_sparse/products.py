@@ -91,9 +91,12 @@ class Products(Backend):
             weights, shift, safe = _probabilities(fst.cost[starts[0] : starts[-1]])
             parts = weights, fst.source[starts[0] : starts[-1]].copy(), (starts - starts[0]).astype(np.int32)
             matrix = csr_matrix(parts, shape=(last - first, fst.num_states))
-            matrix.sum_duplicates()  # or cuSPARSE would, with a wait for the device
+            matrix.sum_duplicates()
+            matrix = self._sparse.csr_matrix(matrix)
+            # Otherwise CuPy checks the format of each transpose, and waits for the device to do so.
+            matrix.has_canonical_format = True
             targets = self._arrays.asarray(fst.groups.target[first:last].astype(np.int64))
-            self._labels[slot] = Label(self._sparse.csr_matrix(matrix), targets, shift, safe)
+            self._labels[slot] = Label(matrix, targets, shift, safe)
         return self._labels[slot]
 
 

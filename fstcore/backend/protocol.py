@@ -16,7 +16,7 @@ from fstcore.backend.cascade import Cascade
 from fstcore.backend.lattice import Lattice, NBestOptions, PathLists
 from fstcore.backend.plan import Plan, Request
 from fstcore.backend.results import BestPaths, Column, CountSums, Totals
-from fstcore.backend.supervision import Supervision
+from fstcore.backend.supervision import PaddedBatch, Supervision
 from fstcore.backend.team import Team
 from fstcore.fst import Fst
 from fstcore.indexes.epsilons import Epsilons
@@ -56,6 +56,16 @@ class StreamingSearch(Protocol):
         """
 
 
+class Allocator(Protocol):
+    """Another library's device memory, such as PyTorch's."""
+
+    def allocate(self, size: int) -> tuple[int, object]:
+        """Return the address of so many bytes, and an object that holds them. Or raise MemoryError."""
+
+    def idle_bytes(self) -> int:
+        """Return how much it has taken from the driver and is not using."""
+
+
 class Backend:
     """Numerical passes over one machine. Methods may be called from several threads at once."""
 
@@ -84,6 +94,10 @@ class Backend:
         return False
 
     @classmethod
+    def check_pruning(cls, recorded_beam: float | None, options: Mapping[str, Any]) -> None:
+        """Raise BackendError to refuse the beam of a graph or of the options, before anything is built."""
+
+    @classmethod
     def reads_factors(cls, options: Mapping[str, Any]) -> bool:
         """Tell whether, with these options, it searches what is `attached` to a machine.
 
@@ -108,9 +122,14 @@ class Backend:
         return None
 
     @classmethod
+    def padded_totals(cls, batch: PaddedBatch, device: int) -> Array:
+        """Return the total cost of each item on a device, or NaN for one that is left to the host."""
+        raise NotImplementedError
+
+    @classmethod
     @contextmanager
-    def on_stream(cls, device: int, stream: int) -> Iterator[None]:
-        """Queue this thread's device work on a CUDA stream of the caller's, given by its handle."""
+    def on_stream(cls, device: int, stream: int, allocator: Allocator | None = None) -> Iterator[None]:
+        """Queue this thread's device work on the caller's CUDA stream, and take memory from its allocator."""
         yield
 
     def on_this_rank(self) -> "tuple[Backend, dict[str, Any]] | None":

@@ -1,6 +1,7 @@
 """A graph for each input, as a loss needs: many small machines that each read one array of frames."""
 
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from fstcore.arrays import Array
 
@@ -24,3 +25,14 @@ class Supervision(NamedTuple):
     log_probs: Array  # frames x columns
     posteriors: Array
     counts: Array
+
+
+class PaddedBatch(NamedTuple):
+    """Items whose frames are on a device. A backend fills in `posteriors` and `counts`, which hold zeros."""
+
+    graphs: Mapping[int, SupervisionGraph]  # of the items that have one
+    costs: Sequence[Array]  # of each item's machine's arcs
+    lengths: Sequence[int]
+    log_probs: Any  # contiguous items x frames x columns of float32 or float64, with DLPack
+    posteriors: Any | None  # like `log_probs`, or None if only the totals are wanted
+    counts: Sequence[Array] | None  # like `costs`, on the host, or None if they are not wanted

@@ -41,6 +41,7 @@ from fstcore.speech.spellings import (
 )
 from fstcore.speech.splitter import Splitter
 from fstcore.symbols import EPSILON, NO_SYMBOLS, SymbolTable
+from fstcore.uncompiled import outside_torch_compile
 
 BEAM, MIN_ACTIVE, MAX_ACTIVE = 16.0, 20, 2000
 UNITS = ("words", "tokens")
@@ -210,6 +211,7 @@ def _entries(
     return entries
 
 
+@outside_torch_compile
 def ctc_transcript(tokens: Iterable[int], blank: int = 0) -> Fst:
     """Return the machine of one transcript's alignments. The tokens and the blank are columns.
 

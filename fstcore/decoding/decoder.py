@@ -108,6 +108,7 @@ class Decoder:
         self._said: set[str] = set()  # the warnings and plans that have been logged
         chosen = available_backend(backend)
         check_options(backend, options)
+        chosen.check_pruning(self.fst.speech.beam, options)
         if chosen.can_prune(options):
             options = self.fst.speech.with_pruning(options)
 

@@ -1,6 +1,6 @@
 """Total costs and their gradients for a batch of frames, with one graph for all or one for each."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -22,7 +22,8 @@ _MOST_SUPERVISION_ARCS = 2_000
 
 _decoders: WeakKeyDictionary[Fst, dict[Any, Decoder]] = WeakKeyDictionary()
 _graphs: WeakKeyDictionary[Fst, SupervisionGraph | None] = WeakKeyDictionary()
-_backend = cache(available_backend)
+#: A backend, whose status is asked for only once.
+ready_backend = cache(available_backend)
 
 
 class Losses(NamedTuple):
@@ -41,36 +42,31 @@ class LossComputer(NamedTuple):
 
     def losses(self, graphs: Fst | Sequence[Fst], frames: list[Any], costs: Array | None) -> Losses:
         """Return losses and gradients for log-probabilities. `costs` replace the arc costs of each graph."""
-        if not isinstance(graphs, Fst):
-            cuts = starts_of([fst.num_arcs for fst in graphs])[1:-1]
-            own = [None] * len(graphs) if costs is None else np.split(costs, cuts)
-            totals, posteriors, counts = self._as_supervisions(graphs, frames, own)
-            sizes = list(map(len, counts))
-            return Losses(totals, posteriors, lambda weights: np.concatenate(counts) * weights.repeat(sizes))
-        is_precise = costs is not None and costs.dtype == np.float64
-        is_large = graphs.num_arcs > _MOST_SUPERVISION_ARCS
-        if not is_precise and (self.device is not None or is_large or not as_graph(graphs)):
+        if isinstance(graphs, Fst) and suits_a_decoder(graphs, costs):
             return self._by_decoder(graphs, frames, costs, range(len(frames)))
-        size = len(frames)
-        totals, posteriors, counts = self._as_supervisions([graphs] * size, frames, [costs] * size)
-        return Losses(totals, posteriors, lambda weights: weights @ np.array(counts))
+        machines, own_costs = for_each_item(graphs, costs, len(frames))
+        totals, posteriors, counts = self.item_losses(machines, dict(enumerate(frames)), own_costs)
+        return Losses(totals, list(posteriors.values()), weighing(graphs, list(counts.values())))
 
-    def _as_supervisions(
-        self, graphs: Sequence[Fst], frames: list[Any], costs: Sequence[Array | None]
-    ) -> tuple[Array, list[Any], list[Array]]:
-        totals, posteriors = np.full(len(graphs), np.nan), list[Any]([None] * len(graphs))
-        counts, items = [np.zeros(fst.num_arcs) for fst in graphs], {}
-        for i, (fst, given) in enumerate(zip(graphs, costs, strict=True)):
-            if self.device is None and (graph := as_graph(fst)) is not None:
-                _check_frames(frames[i], i)
-                rows = max(len(frames[i]), 1) if self.gradients else 0
-                posteriors[i] = np.zeros((rows, frames[i].shape[1]))
-                own = frozen(fst.cost if given is None else given, np.float64)
-                items[i] = Supervision(graph, own, frozen(frames[i], np.float64), posteriors[i], counts[i])
-        found = _backend(self.backend).graph_totals(list(items.values()), self.threads) if items else None
+    def item_losses(
+        self, graphs: Sequence[Fst], frames: Mapping[int, Any], costs: Sequence[Array | None]
+    ) -> tuple[Array, dict[int, Any], dict[int, Array]]:
+        """Return the totals, posteriors and counts of the items that `frames` has. Other totals are NaN."""
+        totals, posteriors = np.full(len(graphs), np.nan), dict.fromkeys(frames)
+        counts, items = {i: np.zeros(graphs[i].num_arcs) for i in frames}, {}
+        for i, own_frames in frames.items():
+            if self.device is None and (graph := as_graph(graphs[i])) is not None:
+                _check_frames(own_frames, i)
+                rows = max(len(own_frames), 1) if self.gradients else 0
+                posteriors[i] = room = np.zeros((rows, own_frames.shape[1]))
+                own = frozen(graphs[i].cost if (given := costs[i]) is None else given, np.float64)
+                items[i] = Supervision(graph, own, frozen(own_frames, np.float64), room, counts[i])
+        found = (
+            ready_backend(self.backend).graph_totals(list(items.values()), self.threads) if items else None
+        )
         if found is not None:
             totals[list(items)] = found
-        for i in np.flatnonzero(np.isnan(totals)).tolist():
+        for i in [i for i in frames if np.isnan(totals[i])]:
             given = costs[i]
             alone = self._replace(gradients=self.gradients or given is not None)
             (totals[i],), (posteriors[i],), count = alone._by_decoder(graphs[i], frames, given, [i])
@@ -80,7 +76,9 @@ class LossComputer(NamedTuple):
                 totals[i] += counts[i][used] @ (given[used] - given[used].astype(np.float32))
         return totals, posteriors, counts
 
-    def _by_decoder(self, fst: Fst, frames: list[Any], costs: Array | None, chosen: Sequence[int]) -> Losses:
+    def _by_decoder(
+        self, fst: Fst, frames: list[Any] | Mapping[int, Any], costs: Array | None, chosen: Sequence[int]
+    ) -> Losses:
         decoder, inputs = self._decoder(fst, costs), []
         for i in chosen:
             try:
@@ -109,7 +107,7 @@ class LossComputer(NamedTuple):
     def _decoder(self, fst: Fst, costs: Array | None) -> Decoder:
         """Return the graph's decoder. The cached one holds a copy, so it does not keep the graph alive."""
         options: dict[str, Any] = {} if self.device is None else {"device": self.device}
-        if fst.speech.beam is not None and _backend(self.backend).can_prune({}):
+        if fst.speech.beam is not None:
             options["beam"] = np.inf
         if costs is not None:
             return Decoder(fst.with_costs(costs), self.backend, threads=self.threads, **options)
@@ -117,6 +115,29 @@ class LossComputer(NamedTuple):
         if key not in known:
             known[key] = Decoder(fst.with_text(fst.text), self.backend, threads=self.threads, **options)
         return known[key]
+
+
+def suits_a_decoder(shared: Fst, costs: Array | None) -> bool:
+    """Tell whether a graph that all the items share goes to a `Decoder`, whose arcs hold only float32."""
+    is_precise = costs is not None and costs.dtype == np.float64
+    return not is_precise and (shared.num_arcs > _MOST_SUPERVISION_ARCS or as_graph(shared) is None)
+
+
+def for_each_item(
+    graphs: Fst | Sequence[Fst], costs: Array | None, size: int
+) -> tuple[Sequence[Fst], Sequence[Array | None]]:
+    """Return each item's graph, and the costs that replace its own."""
+    if isinstance(graphs, Fst):
+        return [graphs] * size, [costs] * size
+    cuts = starts_of([fst.num_arcs for fst in graphs])[1:-1]
+    return graphs, [None] * size if costs is None else np.split(costs, cuts)
+
+
+def weighing(graphs: Fst | Sequence[Fst], counts: list[Array]) -> Callable[[Array], Array]:
+    """Return `Losses.counts`, given the counts of each item."""
+    if isinstance(graphs, Fst):
+        return lambda weights: weights @ np.array(counts)
+    return lambda weights: np.concatenate(counts) * weights.repeat(list(map(len, counts)))
 
 
 def _check_frames(frames: Array, item: int) -> None:

@@ -2,18 +2,23 @@
 
 import locale
 import os
+import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from fstcore import BackendError, Decoder, Emissions, FstError
+import fstcore
+from fstcore import BackendError, Decoder, Emissions, FstError, OptionError
+from fstcore.rules import SpeechRules
 from fstcore.testing import Conformance
 from fstcore.testing.machines import LABELS, from_rows, random_machine, random_strings
 from fstcore_bench.paper_gpu import PaperGpu
 from fstcore_cuda import CudaBackend
 from fstcore_cuda.profiles import PROFILES
 from fstcore_sparse import CusparseBackend
+from tests import needs
 from tests.backends.test_emulated import mutated
 
 LOOP = from_rows([(0, 0, 1, 1, 1)], {0: 0})
@@ -141,3 +146,56 @@ def test_emissions_on_the_device_may_lack_the_unknown_words_column(gpu):
     frames = np.array([[5.0, 0], [0, 5]])
     found = Decoder(fst, "cuda", unknown="3").viterbi([Emissions(cupy.asarray(frames))])
     assert found == Decoder(fst, "serial", unknown="3").viterbi([Emissions(frames)]) and found[0].cost == 3
+
+
+@pytest.mark.parametrize(("built_for", "extra"), [("13.0", "cuda13"), ("12.6", "cuda12"), (None, "cuda12")])
+def test_the_hint_names_the_extra_that_suits_pytorch(monkeypatch, built_for, extra):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setitem(sys.modules, "torch", SimpleNamespace(version=SimpleNamespace(cuda=built_for)))
+    hint = CudaBackend.status().detail
+    assert f'pip install ".[{extra}]"' in hint and "torch.version.cuda" in hint
+
+
+@pytest.mark.parametrize("method", ["viterbi", "forward", "posteriors"])
+def test_growing_batches_leave_no_idle_memory(gpu, monkeypatch, method):
+    device, rng = gpu(), np.random.default_rng(0)
+    run = getattr(Decoder(random_machine(rng, 30, 90, lowest=0), "cuda"), method)
+
+    def held_after_growing_batches(most_idle):
+        monkeypatch.setattr("fstcore_cuda.memory.MOST_IDLE_BYTES", most_idle)
+        for frames in range(10, 20):
+            run([Emissions(rng.normal(size=(frames, LABELS))) for _ in range(8)])
+        return sum(device.idle)
+
+    assert held_after_growing_batches(np.inf) > 50_000
+    assert held_after_growing_batches(1000) < 10_000
+
+
+@pytest.mark.parametrize("method", ["forward", "backward"])
+def test_cusparse_waits_for_the_device_only_at_the_end_of_an_input(gpu, method):
+    device = gpu()
+    run = getattr(Decoder(random_machine(np.random.default_rng(0), arcs=60), "cusparse"), method)
+    assert np.isfinite(run([[1, 2, 3] * 20]))
+    assert device.events()["download"] == 3
+
+
+@pytest.mark.parametrize("options", [{"backend": "cuda"}, {"backend": "mpi", "local": "cuda"}])
+def test_a_recorded_beam_is_refused_before_anything_is_built(gpu, monkeypatch, options):
+    device, graph = gpu(), LOOP.with_speech(SpeechRules(beam=16.0, min_active=20, max_active=2000))
+    if options["backend"] == "mpi":
+        needs.module("mpi4py")
+    monkeypatch.setattr("fstcore.decoding.decoder.machines_in_row", None)
+    with pytest.raises(BackendError, match=r"records a beam of 16.*cpu backend.*--beam inf"):
+        Decoder(graph, **options)
+    with pytest.raises(OptionError, match=r"cannot prune.*cpu backend"):
+        Decoder(graph, beam=8, **options)
+    assert not device.opened
+
+
+def test_an_exact_search_can_be_asked_for(gpu, cli, tmp_path):
+    gpu()
+    fstcore.write(LOOP.with_speech(SpeechRules(beam=16.0, max_active=2000)), tmp_path / "graph.fstc")
+    np.save(tmp_path / "frames.npy", np.zeros((3, 1)))
+    command = "decode", tmp_path / "graph.fstc", tmp_path / "frames.npy", "--log-probs", "--backend"
+    assert "--beam inf" in cli(*command, "cuda").err
+    assert cli(*command, "cuda", "--beam", "inf").out == cli(*command, "cpu").out == "1 1 1\n"

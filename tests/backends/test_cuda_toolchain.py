@@ -4,6 +4,7 @@ import ast
 import json
 import os
 import re
+import struct
 import subprocess
 import sys
 
@@ -13,6 +14,7 @@ from fstcore import FstError
 from fstcore_bench import gpu_work, paper_gpu, workloads
 from fstcore_bench.ptx import loops_of, nvrtc
 from fstcore_cuda.device import compile_options, source_code
+from fstcore_cuda.graphs.sums import MOST_THREADS
 from tests import needs
 
 TARGETS = [("cuda11", 35), ("cuda12", 52), ("cuda12", 60), ("cuda12", 80), ("cuda12", 90)]
@@ -30,6 +32,53 @@ def test_kernels_compile_without_spills(toolkit, target, fast_math, tmp_path):
     assert sorted(re.findall(r"Compiling entry function '(\w+)'", report)) == sorted(kernels)
     spills = re.findall(r"(\d+) bytes spill (?:stores|loads)", report)
     assert len(spills) >= 2 * len(kernels) and set(spills) == {"0"}
+    registers = re.findall(r"entry function 'sweep_graphs.*?Used (\d+) registers", report, re.DOTALL)
+    assert len(registers) == 2 and MOST_THREADS * max(map(int, registers)) <= 65_536
+
+
+# The kernels whose rounding decides a tie.
+DECIDING = "take_float32 take_float64 relax_arcs point_arcs close_best end_best open_bounds mark_links"
+
+
+def fused_kernels(code, toolkit, target, fast_math, folder):
+    """Return the deciding kernels in which NVRTC fuses a product, or ptxas does when it is let."""
+    tools, ptx, cubin = needs.cuda_package(toolkit), folder / "kernels.ptx", folder / "cubin"
+    ptx.write_text(nvrtc(tools, code, [*compile_options(fast_math), "-ftz=true", f"-arch=compute_{target}"]))
+    bodies = dict(re.findall(r"\.entry (\w+)(.*?)\n}", ptx.read_text(), re.DOTALL))
+
+    def machine_code(fusing):
+        ptxas = [tools / "nvidia/cuda_nvcc/bin/ptxas", f"-arch=sm_{target}", f"--fmad={fusing}"]
+        subprocess.run([*ptxas, "-e", DECIDING.replace(" ", ","), ptx, "-o", cubin], check=True)
+        return elf_sections(cubin.read_bytes())
+
+    fused, apart = machine_code("true"), machine_code("false")
+    return [
+        name
+        for name in DECIDING.split()
+        if re.search(r"\b(fma|mad)\.\S*f(32|64)", bodies[name])
+        or fused[f".text.{name}"] != apart[f".text.{name}"]
+    ]
+
+
+def elf_sections(elf):
+    (table,), (size, count, of_names) = struct.unpack_from("<Q", elf, 40), struct.unpack_from("<3H", elf, 58)
+    headers = [struct.unpack_from("<I20xQQ", elf, table + number * size) for number in range(count)]
+    names = elf[headers[of_names][1] :]
+    return {
+        names[name : names.index(0, name)].decode(): elf[at : at + length] for name, at, length in headers
+    }
+
+
+@pytest.mark.parametrize(
+    ("toolkit", "target", "fast_math"), [("cuda11", 35, False), ("cuda12", 60, True), ("cuda12", 90, False)]
+)
+def test_nothing_that_decides_a_tie_is_fused(toolkit, target, fast_math, tmp_path):
+    assert fused_kernels(source_code(), toolkit, target, fast_math, tmp_path) == []
+
+
+def test_a_fused_product_is_caught(tmp_path):
+    code = source_code().replace("__dmul_rn(factor, value)", "factor * value")
+    assert fused_kernels(code, "cuda12", 80, False, tmp_path) == ["take_float32", "take_float64"]
 
 
 def test_the_compiler_refuses_what_an_old_card_lacks():
@@ -64,12 +113,15 @@ ALIASES = {
 MEMBERS = [
     "cupy.RawModule.get_function",
     "cupy.cuda.Device.id",
-    *(f"cupy.cuda.MemoryPool.{name}" for name in ("free_bytes", "used_bytes", "get_limit")),
+    *(
+        f"cupy.cuda.MemoryPool.{name}"
+        for name in ("free_bytes", "used_bytes", "get_limit", "free_all_blocks")
+    ),
     *(
         f"cupy.ndarray.{name}"
         for name in ("max", "min", "__gt__", "__truediv__", "__setitem__", "__iadd__", "device", "get")
     ),
-    *(f"cupyx.scipy.sparse.csr_matrix.{name}" for name in ("T", "__matmul__")),
+    *(f"cupyx.scipy.sparse.csr_matrix.{name}" for name in ("T", "__matmul__", "has_canonical_format")),
 ]
 CHECK = """
 import functools, inspect, json, re, sys

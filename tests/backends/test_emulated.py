@@ -100,13 +100,13 @@ def test_a_race_is_caught(gpu, name):
         check_a_crowded_machine()
 
 
-def sanitized(selection, mutation=""):
+def sanitized(selection, mutation="", path=__file__):
     ask = [needs.program("g++"), "-print-file-name=libasan.so"]
     library = subprocess.run(ask, capture_output=True, text=True).stdout.strip()
     needs.need(os.path.isabs(library), "g++ has no AddressSanitizer")
     settings = {"LD_PRELOAD": library, "ASAN_OPTIONS": "detect_leaks=0", SANITIZING: "1"}
     return subprocess.run(
-        [sys.executable, "-m", "pytest", "-qs", "-p", "no:cacheprovider", __file__, "-k", selection],
+        [sys.executable, "-m", "pytest", "-qs", "-p", "no:cacheprovider", path, "-k", selection],
         env=os.environ | settings | {"FSTCORE_TEST_MUTATION": mutation},
         capture_output=True,
         text=True,

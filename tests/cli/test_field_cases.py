@@ -23,6 +23,7 @@ GROUPS = {
     "speech at scale": "speech",
     "one long input": "long",
     "the text of other tools": "tools",
+    "the PyTorch loss": "training",
 }
 
 

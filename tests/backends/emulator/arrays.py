@@ -56,16 +56,21 @@ class DeviceArray:
 
 
 class DeviceMatrix:
-    def __init__(self, matrix):
+    """As in CuPy 14, a product waits to check the format, unless this matrix knows it."""
+
+    def __init__(self, matrix, wait, is_known=False):
         if not scipy.sparse.issparse(matrix) or matrix.dtype.kind != "f" or matrix.indices.dtype != np.int32:
             raise TypeError("expected a SciPy matrix of floats with 32-bit indices")
         if not matrix.has_canonical_format:
             raise ValueError("a product would sum the duplicates in place, and wait for the device")
-        self._matrix = matrix
+        self._matrix, self._wait, self.has_canonical_format = matrix, wait, is_known
 
     @property
     def T(self):
-        return DeviceMatrix(self._matrix.T)
+        return DeviceMatrix(self._matrix.T, self._wait, self.has_canonical_format)
 
     def __matmul__(self, vector):
+        if not self.has_canonical_format:
+            self._wait()
+            self.has_canonical_format = True
         return computed(self._matrix @ unwrap(vector))

@@ -8,6 +8,7 @@ import threading
 import weakref
 from collections import Counter
 from contextlib import contextmanager
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -37,16 +38,23 @@ class Gpu:
             nvrtc[0]
         ]
         self.kernels, self.stream, self.streams = set(), 0, set()
+        self.idle, self.allocator = (
+            [],
+            None,
+        )  # the sizes of the pool's free blocks, and its replacement
         self.resets_locale = nvrtc[0] == 11
         runtime = SimpleNamespace(
             getDeviceCount=lambda: self._start() or self.count,
             getDevice=lambda: self.current,
             setDevice=self._select,
             getDeviceProperties=self._properties,
-            memGetInfo=lambda: (profile.memory - self.allocated, profile.memory),
+            memGetInfo=lambda: (profile.memory - self.allocated - sum(self.idle), profile.memory),
         )
         pool = SimpleNamespace(
-            free_bytes=lambda: 0, used_bytes=lambda: self.allocated, get_limit=lambda: limit
+            free_bytes=lambda: sum(self.idle),
+            used_bytes=lambda: self.allocated,
+            get_limit=lambda: limit,
+            free_all_blocks=self.idle.clear,
         )
         cupy = SimpleNamespace(
             __version__="14.3.0",
@@ -59,9 +67,12 @@ class Gpu:
                 ),
                 Stream=SimpleNamespace(from_external=self._on_stream),
                 memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
+                using_allocator=self._using_allocator,
+                UnownedMemory=lambda ptr, size, owner, device_id: (ptr, size, owner),
+                MemoryPointer=lambda memory, offset: memory,
             ),
             get_default_memory_pool=lambda: pool,
-            from_dlpack=lambda array: array if isinstance(array, DeviceArray) else array.__dlpack__(stream=1),
+            from_dlpack=self._from_dlpack,
             ascontiguousarray=self._contiguous,
             RawModule=self._module,
             asarray=self._upload,
@@ -72,7 +83,7 @@ class Gpu:
             where=elementwise(np.where),
             maximum=elementwise(np.maximum),
         )
-        scipy = SimpleNamespace(sparse=SimpleNamespace(csr_matrix=DeviceMatrix))
+        scipy = SimpleNamespace(sparse=SimpleNamespace(csr_matrix=partial(DeviceMatrix, wait=self._wait)))
         self.modules = {"cupy": cupy, "cupyx": SimpleNamespace(scipy=scipy), "cupyx.scipy": scipy}
         self.modules["cupyx.cusparse"] = SimpleNamespace()
         self.modules["cuda.pathfinder"] = SimpleNamespace(
@@ -84,8 +95,24 @@ class Gpu:
     def _on_stream(self, other):
         version, self.stream = other.__cuda_stream__()
         assert version == 0
-        yield
-        self.stream = 0
+        try:
+            yield
+        finally:
+            self.stream = 0
+
+    @contextmanager
+    def _using_allocator(self, allocator):
+        before, self.allocator = self.allocator, allocator
+        try:
+            yield
+        finally:
+            self.allocator = before
+
+    def _from_dlpack(self, array):
+        return array if isinstance(array, DeviceArray) else DeviceArray(np.from_dlpack(array), self.current)
+
+    def _wait(self):
+        self.log.append(("download", self.current))
 
     def _need(self, part):
         if part in self.missing:
@@ -123,15 +150,33 @@ class Gpu:
 
     def _empty(self, shape, dtype=float):
         size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-        if self.allocated + size > min(self.profile.memory, self.limit or np.inf):
+        memory = self._borrowed(size) if self.allocator and size else self._pooled(size)
+        memory[:] = 0xC5  # a negative index, and a cost that would win
+        return DeviceArray(memory.view(dtype).reshape(shape), self.current)
+
+    def _borrowed(self, size):
+        address, given, owner = self.allocator(size)
+        block = (ctypes.c_uint8 * given).from_address(address)
+        block.owner = owner
+        return np.frombuffer(block, np.uint8)
+
+    def _pooled(self, size):
+        """As CuPy's pool does, reuse a free block, and give the others back only when memory runs out."""
+        room = min(self.profile.memory, self.limit or np.inf) - self.allocated
+        if size > room:
             raise OutOfMemoryError(f"allocating {size} bytes")
-        memory = np.full(size, 0xC5, np.uint8)  # a negative index, and a cost that would win
+        if size in self.idle:
+            self.idle.remove(size)
+        elif size > room - sum(self.idle):
+            self.idle.clear()
+        memory = np.empty(size, np.uint8)
         self.allocated += size
         weakref.finalize(memory, self._free, size)
-        return DeviceArray(memory.view(dtype).reshape(shape), self.current)
+        return memory
 
     def _free(self, size):
         self.allocated -= size
+        self.idle.append(size)
 
     def _full(self, shape, fill_value, dtype):
         array = self._empty(shape, dtype)

@@ -42,6 +42,7 @@ static inline float __uint_as_float(unsigned bits) { return same_bits<float>(bit
 static inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 static inline int __clz(unsigned bits) { return bits ? __builtin_clz(bits) : 32; }
 static inline int __ffs(unsigned bits) { return __builtin_ffs(bits); }
+static inline double __dmul_rn(double a, double b) { return a * b; }
 #define __expf expf
 #define __logf logf
 

@@ -1,18 +1,16 @@
 """Total costs as a PyTorch loss. Nothing here is compiled against PyTorch, so any version of it serves."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from fstcore.backend.registry import available_backend
-from fstcore.decoding.losses import LossComputer, Losses
 from fstcore.errors import FstError
 from fstcore.factored import plain
 from fstcore.formats import as_fst
 from fstcore.fst import Fst
 from fstcore.inputs.emissions import columns_needed
+from fstcore.uncompiled import outside_torch_compile
 
 try:
     import torch
@@ -21,9 +19,12 @@ except ModuleNotFoundError as error:
         'fstcore.torch needs PyTorch: pip install "fstcore[torch]"', name="torch"
     ) from error
 
+from fstcore.torch.autograd import TotalCost
+
 __all__ = ["total_cost"]
 
 
+@outside_torch_compile
 def total_cost(
     graphs: Fst | Sequence[Fst],
     log_probs: torch.Tensor,
@@ -35,6 +36,8 @@ def total_cost(
     `log_probs` is batch x frames x labels, and column j is label j + 1. `graphs` is one machine for all the
     items, or one for each. `arc_costs` stand in for `Fst.cost`: one tensor, or for several graphs a tensor
     for each or those end to end. The result is float64 if an argument is, and otherwise float32.
+
+    It has no second derivative. Under `torch.compile` it runs outside the compiled graph.
     """
     if not isinstance(log_probs, torch.Tensor) or log_probs.ndim != 3 or not log_probs.is_floating_point():
         cause = f"log_probs must be a float tensor of batch x frames x labels, not {_shown(log_probs)}"
@@ -55,69 +58,8 @@ def total_cost(
         return log_probs.sum(dim=(1, 2))
     needed = log_probs.requires_grad or (costs is not None and costs.requires_grad)
     chosen = machines if isinstance(graphs, Sequence) else machines[0]
-    return _TotalCost.apply(log_probs, costs, chosen, steps, needed and torch.is_grad_enabled())
-
-
-class _TotalCost(torch.autograd.Function):  # type: ignore[misc]
-    @staticmethod
-    def forward(
-        context: Any,
-        log_probs: torch.Tensor,
-        costs: torch.Tensor | None,
-        graphs: Fst | list[Fst],
-        steps: list[int],
-        gradients: bool,
-    ) -> Any:
-        scores, device = _wide(log_probs), _gpu_of(log_probs)
-        engine = LossComputer("cpu" if device is None else "cuda", torch.get_num_threads(), device, gradients)
-        with _in_order(device):
-            rows = scores.cpu().numpy() if device is None else scores
-            frames = [rows[i, :length] for i, length in enumerate(steps)]
-            losses = engine.losses(graphs, frames, None if costs is None else _wide(costs).cpu().numpy())
-            if gradients:
-                context.save_for_backward(_padded(losses, steps, scores))
-        context.counts, context.has_path = losses.counts, losses.costs < np.inf
-        context.types = log_probs.dtype, None if costs is None else (costs.device, costs.dtype)
-        dtype = scores.dtype if costs is None else torch.promote_types(scores.dtype, costs.dtype)
-        return torch.from_numpy(losses.costs).to(log_probs.device, dtype)
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable  # type: ignore[untyped-decorator]
-    def backward(context: Any, weights: torch.Tensor) -> tuple[Any, ...]:
-        (posteriors,), of_frames, of_arcs = context.saved_tensors, None, None
-        weights = weights.where(torch.from_numpy(context.has_path).to(weights.device), 0)
-        if context.needs_input_grad[0]:
-            of_frames = (posteriors * -weights[:, None, None]).to(context.types[0])
-        if context.needs_input_grad[1]:
-            of_arcs = torch.from_numpy(context.counts(weights.cpu().double().numpy())).to(*context.types[1])
-        return of_frames, of_arcs, None, None, None
-
-
-def _wide(tensor: torch.Tensor) -> torch.Tensor:
-    return tensor.detach().to(torch.float64 if tensor.dtype == torch.float64 else torch.float32)
-
-
-def _gpu_of(tensor: torch.Tensor) -> int | None:
-    return tensor.device.index if tensor.is_cuda else None
-
-
-@contextmanager
-def _in_order(device: int | None) -> Iterator[None]:
-    """Have CuPy launch on PyTorch's current stream, so that neither need wait for the other."""
-    if device is None:
-        yield
-        return
-    with available_backend("cuda").on_stream(device, torch.cuda.current_stream(device).cuda_stream):
-        yield
-
-
-def _padded(losses: Losses, steps: list[int], scores: torch.Tensor) -> torch.Tensor:
-    padded = torch.zeros(scores.shape, dtype=scores.dtype, device=scores.device)
-    for i, (own, length) in enumerate(zip(losses.posteriors, steps, strict=True)):
-        if length:
-            as_tensor = torch.from_numpy if isinstance(own, np.ndarray) else torch.from_dlpack
-            padded[i, :length] = as_tensor(own)
-    return padded
+    totals, _ = TotalCost.apply(log_probs, costs, chosen, steps, needed and torch.is_grad_enabled())
+    return totals
 
 
 def _lengths(lengths: Any, log_probs: torch.Tensor) -> list[int]:
@@ -144,10 +86,7 @@ def _arc_costs(given: Any, sizes: list[int]) -> torch.Tensor:
         if not isinstance(part, torch.Tensor) or part.shape != (size,) or not part.is_floating_point():
             cause = f"arc_costs must be floats of shape ({size},), one for each arc, not {_shown(part)}"
             raise FstError(cause)
-    costs = torch.cat(list(parts)) if parts else torch.zeros(0)
-    if not (costs > -torch.inf).all():
-        raise FstError("arc_costs holds NaN or -inf; a cost is a number or +inf")
-    return costs
+    return torch.cat(list(parts)) if parts else torch.zeros(0)
 
 
 def _shown(value: Any) -> str:
