@@ -23,7 +23,8 @@ struct Graph {
 #define FOR_ITEM_THREADS(at, count) \
   for (i64 at = blockIdx.x / items * blockDim.x + threadIdx.x; at < (count); at += gridDim.x / items * blockDim.x)
 
-__device__ float exp_of(float x) { return expf(x); }
+// The fast exponential loses accuracy only far below 0, where its result is too small to change a sum.
+__device__ float exp_of(float x) { return __expf(x); }
 __device__ double exp_of(double x) { return exp(x); }
 __device__ float log1p_of(float x) { return log1pf(x); }
 __device__ double log1p_of(double x) { return log1p(x); }
