@@ -34,15 +34,21 @@ def _side(name: str, factored: bool = False) -> Side:
 
 class _Timed:
     version, timeout, number, repeat, rounds, warmup_time = workloads.VERSION, 1800, 1, (2, 5, 30.0), 1, 0
+    ready: tuple[str, Side, Task] | None = None
 
     def prepare(self, name: str, side: Side, task: Task) -> None:
-        """Load and warm up, which for fstcore means compiling and building its indexes."""
+        """Load and warm up, which for fstcore means compiling and building its indexes.
+
+        asv sets up before every repeat, and only the first needs to do that.
+        """
         try:
-            contender = open_side(_workload(name), side)
-            inputs = contender.inputs(task)
-            contender.work(task, contender.warming(inputs) if side.peer else inputs)()
-            self.work = contender.work(task, inputs)
-            contender.prepare(task)
+            if self.ready != (name, side, task):
+                self.contender = open_side(_workload(name), side)
+                inputs = self.contender.inputs(task)
+                self.contender.work(task, self.contender.warming(inputs) if side.peer else inputs)()
+                self.work = self.contender.work(task, inputs)
+                self.ready = name, side, task
+            self.contender.prepare(task)
         except Missing as error:
             raise NotImplementedError(error) from None
 
