@@ -14,8 +14,9 @@ from fstcore.errors import FormatError
 from fstcore.formats import check_writable
 from fstcore.formats.files import reporting, write_text
 from fstcore.formats.lines import read_lines
+from fstcore_bench.reports.advice import speeds
 from fstcore_bench.reports.results import Run, read_results, write_results
-from fstcore_bench.reports.sections import sections
+from fstcore_bench.reports.sections import run_names, sections
 from fstcore_bench.reports.text import as_markdown, as_terminal
 
 log = logging.getLogger("fstcore")
@@ -63,7 +64,7 @@ def command(output: str, merge: tuple[str, ...], **options: Any) -> int:
     except ModuleNotFoundError:
         log.warning('report.html needs the report extra; pip install ".[report]", then use --merge')
     else:
-        write_text(folder / "report.html", as_html(report))
+        write_text(folder / "report.html", as_html(report, speeds(runs, run_names(runs))))
     click.echo(as_terminal(report))
     log.info(f"the results and reports are in {folder}")
     statuses = {row["status"] for run in runs for row in run["rows"]}

@@ -1,13 +1,16 @@
 """What a report says, given results that are made up for the purpose."""
 
+import base64
 import copy
 import json
+import re
 from pathlib import Path
 
 import pytest
 from matplotlib.colors import to_hex
 
 from fstcore_bench import workloads
+from fstcore_bench.reports.advice import speeds
 from fstcore_bench.reports.page import colour
 from fstcore_bench.reports.results import read_results
 from fstcore_bench.reports.sections import sections
@@ -31,23 +34,61 @@ def table(runs, title):
     return [row for section in sections(runs) if section.title == title for row in section.table[1:]]
 
 
-def test_advice_gives_flags_and_calls_a_tie_a_tie():
+def test_advice_has_one_row_and_takes_the_simplest_command_in_a_tie():
     times = {
         "OpenFst": [1.3] * 3,
         "cpu, columns not shared": [0.01] * 3,
+        "mpi, inputs, 2 ranks": [0.1, 0.12, 0.14],
+        "cpu, 1 thread": [0.125] * 3,
+        "scipy": [0.126] * 3,
         "cpu, two factors": [0.129, 0.13, 1.7],
-        "mpi, inputs, 2 ranks": [0.12, 0.141, 0.16],
         "serial": [0.5] * 3,
     }
-    assert [row[2:] for row in table([made_up(times)], "Which backend to use")] == [
-        ["--backend cpu on the two factors (a tie)", "130 ms", "10.0x OpenFst"],
-        [
-            "mpirun -n 2 fstcore ... --backend mpi --split inputs --threads 1 on the composed model (a tie)",
-            "141 ms",
-            "9.2x OpenFst",
-        ],
+    assert table([made_up(times)], "Which backend to use") == [
+        ["mine", "Viterbi", "--backend cpu on the two factors (a tie)", "130 ms", "10.0x OpenFst"]
     ]
     assert ["cpu, two factors", "130 ms ±1% (10.0x)"] in table([made_up(times)], "mine")
+
+
+@pytest.mark.parametrize(
+    ("side", "use"),
+    [
+        (
+            "mpi, inputs, 2 ranks",
+            "mpirun -n 2 fstcore ... --backend mpi --split inputs --threads 1 on the composed model",
+        ),
+        ("cpu, the graph's defaults, 1 thread", "--backend cpu --threads 1 on the composed model"),
+        ("fstcore align, 2 threads", "fstcore align --threads 2"),
+        ("fstcore decode, native file", "fstcore decode on the native file"),
+        ("total_cost", "total_cost"),
+    ],
+)
+def test_a_clear_winner_is_advised_however_long_its_command(side, use):
+    (row,) = table([made_up({"cpu": [2], side: [1]})], "Which backend to use")
+    assert row[2] == use
+
+
+def test_speed_is_against_the_best_peer_and_not_the_first():
+    won = made_up({"paper serial": [8], "OpenFst": [3], "cpu": [1]}, "won")
+    lost = made_up({"paper serial": [8], "OpenFst": [1], "cpu": [2]}, "lost")
+    assert table([won], "Which backend to use")[0][-1] == "3.0x OpenFst"
+    no_peer, no_path = made_up({"cpu": [1]}), made_up({"OpenFst": [9], "cpu": [1]}, inputs=3, no_path=3)
+    assert speeds([lost, no_peer, no_path, won], list("abcd")) == [
+        ("won: Viterbi (d)", 3, "3.0x OpenFst", False),
+        ("lost: Viterbi (a)", 0.5, "0.5x OpenFst", False),
+    ]
+
+
+def test_the_page_opens_with_one_chart_of_every_job(cli):
+    recorded = needs.ROOT / "benchmarks/results/epyc-2-cores.json"
+    assert cli("compare", "--merge", recorded, "-o", "out").code == 0
+    opening = Path("out/report.html").read_text("utf-8").partition("Measured on")[0]
+    (chart,) = re.findall(r'base64,([^"]+)', opening)
+    drawn = base64.b64decode(chart).decode()
+    rows = table(read_results(recorded), "Which backend to use")
+    assert len({(row[0], row[1]) for row in rows}) == len(rows) > 50 and "<table" not in opening
+    for workload, work, *_, speed in rows:
+        assert (f"<!-- {workload}: {work} -->" in drawn) == (speed != "no peer ran")
 
 
 def test_no_advice_without_a_path_and_no_ratio_without_a_peer():

@@ -12,6 +12,15 @@ class Plot(NamedTuple):
     series: dict[str, list[tuple[float, float]]]
 
 
+class Bar(NamedTuple):
+    """One job in the chart that opens the page."""
+
+    job: str
+    ratio: float  # fstcore's speed as a multiple of the best peer's
+    caption: str
+    is_tie: bool
+
+
 class Section(NamedTuple):
     title: str
     note: str = ""

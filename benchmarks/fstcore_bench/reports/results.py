@@ -101,6 +101,10 @@ class Contest(NamedTuple):
         return next(counted, None)
 
     @property
+    def best_peer(self) -> Timing | None:
+        return next((each for each in self.timings.values() if each.row["peer"]), None)
+
+    @property
     def is_empty(self) -> bool:
         return self.without_path is not None and self.without_path[0] >= self.without_path[1]
 

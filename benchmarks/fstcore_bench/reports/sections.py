@@ -12,7 +12,7 @@ _SUMS = ("forward", "backward", "forward-backward")
 
 
 def sections(runs: list[Run]) -> list[Section]:
-    names = _names(runs)
+    names = run_names(runs)
     found = list(_across_machines(runs, names)) if len(runs) > 1 else []
     for run, name in zip(runs, names, strict=True):
         found += _of_run(run, name)
@@ -44,7 +44,7 @@ def _gpu_work(counted: list[dict[str, Any]]) -> Iterator[Section]:
     yield Section("Estimated GPU times", method, times)
 
 
-def _names(runs: list[Run]) -> list[str]:
+def run_names(runs: list[Run]) -> list[str]:
     """Name each run by its machine and day, and number those that share both."""
     names = [f"{run['hardware']['name']}, {run['date']}" for run in runs]
     return [
@@ -90,7 +90,8 @@ def _of_run(run: Run, heading: str) -> Iterator[Section]:
         "Only a side whose answers agree has a time."
     )
     yield Section(f"Measured on {heading}", note, [["Date", run["date"]], *facts], level=2, brief=True)
-    yield Section("Which backend to use", table=advice(run), brief=True)
+    note = "The fastest of the ways that were timed. In a tie, it is the one that needs the fewest flags."
+    yield Section("Which backend to use", note, advice(run), brief=True)
     arcs = {each["name"]: each["arcs"] for each in run["workloads"]}
     papers = {each["name"] for each in run["workloads"] if _is_the_papers(each)}
     paper = [each for each in every if each.workload in papers]
@@ -212,9 +213,9 @@ def _across_machines(runs: list[Run], names: list[str]) -> Iterator[Section]:
             if not (tied := winners(contest)) or contest.is_empty or contest.workload not in workloads:
                 continue
             model, (side, timing) = workloads[contest.workload], next(iter(tied.items()))
-            peer = contest.baseline if contest.timings[contest.baseline or side].row["peer"] else "no peer"
+            peer = contest.best_peer.row["side"] if contest.best_peer else "no peer"
             workload = f"{contest.workload} ({model['arcs']:,} arcs)"
-            shown = workload, f"{contest.task} ({timing.row['inputs']:,} inputs)", str(peer)
+            shown = workload, f"{contest.task} ({timing.row['inputs']:,} inputs)", peer
             digest = str(model.get("digest") if model.get("own") else "")
             key = shown, model["states"], timing.row["steps"], digest
             cell = f"{side}: {as_time(timing.seconds)}, {against_the_peer(contest, timing)}"
@@ -222,7 +223,7 @@ def _across_machines(runs: list[Run], names: list[str]) -> Iterator[Section]:
     numbers = range(len(runs))
     rows = [[*key[0], *(row.get(n, "not in this run") for n in numbers)] for key, row in cells.items()]
     note = (
-        "The fastest of fstcore's sides in each run, against a peer in that same run. Different models of "
+        "The fastest of fstcore's sides in each run, against the best peer in that run. Different models of "
         "one name, different inputs and different peers have rows of their own."
     )
     table = [["Workload", "Work", "Against", *names], *rows]
