@@ -105,9 +105,9 @@ def test_stored_results_merge_into_one_page_that_needs_no_network(cli, file):
 def test_the_recorded_results_open():
     (run,) = read_results(needs.ROOT / "benchmarks/results/epyc-2-cores.json")
     assert {row["status"] for row in run["rows"]} == {"ok", "skipped"}
-    for part in "speech", "long", "text":
-        (run,) = read_results(needs.ROOT / f"benchmarks/results/epyc-2-cores-{part}.json")
-        assert {row["status"] for row in run["rows"]} == {"ok"}
+    timed = {row["workload"] for row in run["rows"] if row["status"] == "ok"}
+    assert timed >= set(workloads.JOBS)
+    assert all(row["status"] == "ok" for row in run["rows"] if row["workload"] in workloads.JOBS)
 
 
 @pytest.mark.parametrize(
