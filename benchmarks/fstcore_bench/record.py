@@ -3,6 +3,7 @@
 Run `python -m fstcore_bench.record` in the checkout. Further arguments go to `asv run`.
 """
 
+import argparse
 import json
 import re
 import subprocess
@@ -12,30 +13,95 @@ from pathlib import Path
 from fstcore.formats.files import write_text
 from fstcore_bench.machine import hardware
 
+_ASV = [sys.executable, "-m", "asv"]
+_RESULTS = Path("benchmarks/asv-results")
+_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
+_STORED_ENVIRONMENT = f"checkout-py{_PYTHON}"
+
 
 def main() -> int:
-    machine, asv = hardware(), [sys.executable, "-m", "asv"]
-    name = ["--machine", re.sub(r"[^\w.]+", "-", machine["name"]).strip("-")]
+    if not Path("asv.conf.json").is_file():
+        print(f"{Path.cwd()} has no asv.conf.json; run this at the top of a clone", file=sys.stderr)
+        return 2
+    machine, commit = _register_machine(), _git("rev-parse", "HEAD")
+    if _git("status", "--porcelain", "--untracked-files=no", "--", ".", f":!{_RESULTS}"):
+        print(f"warning: uncommitted changes will be timed as commit {commit[:8]}", file=sys.stderr)
+    run = [*_ASV, "run", "--python=same", "--set-commit-hash", commit, "--machine", machine]
+    if _selects_benchmarks(sys.argv[1:]):
+        selections: list[list[str]] = [[]]
+    else:
+        # asv saves only when a run ends, so each benchmark gets a run of its own.
+        selections = [["--bench", rf"^{re.escape(name)}(\(|$)"] for name in _benchmark_names(run)]
+    codes = [_run_and_store([*run, *each, *sys.argv[1:]], machine, commit) for each in selections]
+    return next((code for code in codes if code), 0)
+
+
+def _git(*arguments: str) -> str:
+    return subprocess.check_output(["git", *arguments], text=True).strip()
+
+
+def _register_machine() -> str:
+    """Describe this machine to asv, and return its name there."""
+    machine = hardware()
+    name = re.sub(r"[^\w.]+", "-", machine["name"]).strip("-")
     system, arch = machine["system"].split()
     about = {"os": system, "arch": arch, "cpu": machine["gpu"] or machine["cpu"], "num_cpu": machine["cores"]}
     flags = [f"--{key}={value}" for key, value in (about | {"ram": machine["memory_bytes"]}).items()]
-    subprocess.run([*asv, "machine", "--yes", *name, *flags], check=True)
-    commit = subprocess.check_output(["git", "rev-parse", "HEAD"], text=True).strip()
-    done = subprocess.run([*asv, "run", "--python=same", "--set-commit-hash", commit, *name, *sys.argv[1:]])
-    name_by_version(Path("benchmarks/asv-results"))
-    return done.returncode
+    subprocess.run([*_ASV, "machine", "--yes", "--machine", name, *flags], check=True)
+    return name
+
+
+def _selects_benchmarks(arguments: list[str]) -> bool:
+    parser = argparse.ArgumentParser(add_help=False)
+    parser.add_argument("--bench", "-b")
+    parser.add_argument("--help", "-h", action="store_true")
+    known, _ = parser.parse_known_args(arguments)
+    return known.bench is not None or known.help
+
+
+def _benchmark_names(run: list[str]) -> list[str]:
+    subprocess.run([*run, "--bench", "just-discover"], check=True)
+    index = json.loads((_RESULTS / "benchmarks.json").read_text("utf-8"))
+    return sorted(name for name in index if name != "version")
+
+
+def _run_and_store(command: list[str], machine: str, commit: str) -> int:
+    """Run asv, and add its results to those that are stored for this commit. Return its exit code."""
+    from asv.config import Config
+    from asv.environment import get_environments
+    from asv.results import get_filename
+
+    (environment,) = get_environments(Config.load(), ["existing:same"])
+    working = _RESULTS / get_filename(machine, commit, environment.name)
+    stored = _RESULTS / get_filename(machine, commit, _STORED_ENVIRONMENT)
+    # asv adds to the results that it finds under its own name. It does not write them atomically, so it
+    # works on a copy.
+    if stored.exists():
+        _copy_results(stored, working, environment.name)
+    try:
+        code = subprocess.run(command).returncode
+        name_by_version(_RESULTS)
+    finally:
+        working.unlink(missing_ok=True)
+    return code
 
 
 def name_by_version(results: Path) -> None:
     """Name asv's results by Python's version. Its own name has the checkout's path, which splits graphs."""
-    version = f"{sys.version_info.major}.{sys.version_info.minor}"
-    for path in list(results.glob("*/*-existing-py*.json")):
+    for path in list(results.glob("*/*-*.json")):
+        # The file's name does not tell, since asv replaces a long environment name with a digest there.
         content = json.loads(path.read_text("utf-8"))
-        content["env_name"] = f"checkout-py{version}"
-        content["python"] = content["params"]["python"] = version
-        name = f"{content['commit_hash'][:8]}-{content['env_name']}.json"
-        write_text(path.with_name(name), json.dumps(content))
-        path.unlink()
+        if content["env_name"].startswith("existing-py"):
+            stored = path.with_name(f"{content['commit_hash'][:8]}-{_STORED_ENVIRONMENT}.json")
+            _copy_results(path, stored, _STORED_ENVIRONMENT)
+            path.unlink()
+
+
+def _copy_results(source: Path, target: Path, environment: str) -> None:
+    content = json.loads(source.read_text("utf-8"))
+    content["env_name"] = environment
+    content["python"] = content["params"]["python"] = _PYTHON
+    write_text(target, json.dumps(content))
 
 
 if __name__ == "__main__":
