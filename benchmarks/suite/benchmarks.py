@@ -1,5 +1,6 @@
 """The asv suite. Parameters are the same on every machine, and what a machine lacks is skipped."""
 
+import math
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -15,6 +16,8 @@ LARGEST = [name for name in SIZES if name.endswith("-150k")]
 _PEERS = plans.PAPER, plans.PAPER_GPU, plans.OPENFST, plans.CARMEL, plans.SCIPY_BATCH, plans.HMMLEARN
 PEERS = {side.name: side for side in _PEERS}
 TASKS = {task.name: task for task in (plans.VITERBI, plans.FORWARD, plans.BACKWARD, plans.COUNTS)}
+# Carmel and HFST run as programs whose memory is not counted, and the plain loop does a part of the work.
+_MEMORY_UNKNOWN = plans.CARMEL, plans.HFST, plans.PLAIN_LOOP
 
 
 def _workload(name: str) -> Workload:
@@ -138,7 +141,8 @@ class Jobs(_Timed):
         for name in (*workloads.GRAMMARS, *workloads.JOBS, "europarl-150k")
         for task, sides in plans.plan_for(name, quick=False).items()
         for side in sides
-        if not side.ranks and side != plans.PLAIN_LOOP  # `LongInputs` has those
+        # asv's own timer cannot time these. `LongInputs` and `Morphology` have them.
+        if not side.ranks and side not in (plans.PLAIN_LOOP, plans.HFST)
         if task in (plans.FIRST_CALL, plans.HUNDRED_BEST)
         or name in workloads.JOBS
         or (name in workloads.GRAMMARS and task != plans.LINES)
@@ -206,7 +210,7 @@ class _InProcesses:
     remote: Remote | None = None
 
     def begin(self, name: str, side: Side, task: Task) -> None:
-        self.remote = Remote(_workload(name), side, self.timeout)
+        self.side, self.remote = side, Remote(_workload(name), side, self.timeout)
         self.first = self.remote.ask("begin", task=asdict(task))
         if "status" in self.first:
             error = NotImplementedError if self.first["status"] == "skipped" else RuntimeError
@@ -220,8 +224,8 @@ class _InProcesses:
         assert self.remote is not None
         return sorted(self.remote.ask("repeat")["seconds"] for _ in range(3))[1]
 
-    def track_peak_memory(self, *_: Any) -> int:
-        return self.first["peak_bytes"]
+    def track_peak_memory(self, *_: Any) -> float:
+        return math.nan if self.side in _MEMORY_UNKNOWN else self.first["peak_bytes"]  # asv shows NaN as n/a
 
     track_peak_memory.unit = "bytes"  # type: ignore[attr-defined]
 
@@ -242,7 +246,20 @@ class Processes(_InProcesses):
     track_viterbi.unit = "seconds"  # type: ignore[attr-defined]
 
 
-class LongInputs(_InProcesses):
+class _JobsInProcesses(_InProcesses):
+    choices: dict[str, tuple[str, Side, Task]]
+    param_names = ["work"]
+
+    def setup(self, choice: str) -> None:
+        self.begin(*self.choices[choice])
+
+    def track_time(self, _: str) -> float:
+        return self.median_seconds()
+
+    track_time.unit = "seconds"  # type: ignore[attr-defined]
+
+
+class LongInputs(_JobsInProcesses):
     """One long input on MPI ranks, and the alignment of an hour."""
 
     choices = {
@@ -252,12 +269,16 @@ class LongInputs(_InProcesses):
         for side in sides
         if side.ranks or name == workloads.ALIGNMENT
     }
-    param_names, params = ["work"], [list(choices)]
+    params = [list(choices)]
 
-    def setup(self, choice: str) -> None:
-        self.begin(*self.choices[choice])
 
-    def track_time(self, _: str) -> float:
-        return self.median_seconds()
+class Morphology(_JobsInProcesses):
+    """All analyses of each word. HFST reads its model in every run, and that time is taken off."""
 
-    track_time.unit = "seconds"  # type: ignore[attr-defined]
+    choices = {
+        f"{task.name}: {side.name}": (workloads.MORPHOLOGY, side, task)
+        for task, sides in plans.plan_for(workloads.MORPHOLOGY, quick=False).items()
+        for side in sides
+        if plans.HFST in sides
+    }
+    params = [list(choices)]
