@@ -42,12 +42,21 @@ def _git(*arguments: str) -> str:
 
 def _register_machine() -> str:
     """Describe this machine to asv, and return its name there."""
+    from asv.machine import MachineCollection
+
     machine = hardware()
     name = re.sub(r"[^\w.]+", "-", machine["name"]).strip("-")
     system, arch = machine["system"].split()
-    about = {"os": system, "arch": arch, "cpu": machine["gpu"] or machine["cpu"], "num_cpu": machine["cores"]}
-    flags = [f"--{key}={value}" for key, value in (about | {"ram": machine["memory_bytes"]}).items()]
-    subprocess.run([*_ASV, "machine", "--yes", "--machine", name, *flags], check=True)
+    about = {
+        "machine": name,
+        "os": system,
+        "arch": arch,
+        "cpu": machine["gpu"] or machine["cpu"],
+        "num_cpu": str(machine["cores"]),
+        "ram": str(machine["memory_bytes"]),
+    }
+    # The command `asv machine` would leave out each value that equals its own guess.
+    MachineCollection.save(name, about)
     return name
 
 

@@ -8,6 +8,7 @@ import sys
 import pytest
 
 from fstcore_bench import record
+from fstcore_bench.machine import hardware
 from tests import needs
 
 RECORD = sys.executable, "-m", "fstcore_bench.record"
@@ -84,6 +85,15 @@ def test_recording_a_part_keeps_the_rest(tiny):
         file.write("\n")
     assert "uncommitted changes" in tiny.run(*RECORD, "-b", r"track_a\(10", VALUE="2")
     assert tiny.recorded() == {"track_a": [1, 12], "track_ab": [1]}
+
+
+def test_a_recording_describes_its_machine(tiny):
+    tiny.run(*RECORD, "--bench", "track_ab", VALUE="1")
+    (path,) = tiny.folder.glob("benchmarks/asv-results/*/machine.json")
+    described, machine = json.loads(path.read_text("utf-8")), hardware()
+    assert described["cpu"] == (machine["gpu"] or machine["cpu"])
+    assert f"{described['os']} {described['arch']}" == machine["system"]
+    assert (int(described["num_cpu"]), int(described["ram"])) == (machine["cores"], machine["memory_bytes"])
 
 
 def test_an_interrupted_recording_keeps_what_it_finished_and_goes_on(tiny):
