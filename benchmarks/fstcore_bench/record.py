@@ -27,7 +27,7 @@ def main() -> int:
     if _git("status", "--porcelain", "--untracked-files=no", "--", ".", f":!{_RESULTS}"):
         print(f"warning: uncommitted changes will be timed as commit {commit[:8]}", file=sys.stderr)
     run = [*_ASV, "run", "--python=same", "--set-commit-hash", commit, "--machine", machine]
-    if _selects_benchmarks(sys.argv[1:]):
+    if _has_bench_or_help(sys.argv[1:]):
         selections: list[list[str]] = [[]]
     else:
         # asv saves only when a run ends, so each benchmark gets a run of its own.
@@ -60,7 +60,7 @@ def _register_machine() -> str:
     return name
 
 
-def _selects_benchmarks(arguments: list[str]) -> bool:
+def _has_bench_or_help(arguments: list[str]) -> bool:
     parser = argparse.ArgumentParser(add_help=False)
     parser.add_argument("--bench", "-b")
     parser.add_argument("--help", "-h", action="store_true")
@@ -82,7 +82,7 @@ def _run_and_store(command: list[str], machine: str, commit: str) -> int:
 
     (environment,) = get_environments(Config.load(), ["existing:same"])
     working = _RESULTS / get_filename(machine, commit, environment.name)
-    stored = _RESULTS / get_filename(machine, commit, _STORED_ENVIRONMENT)
+    stored = working.with_name(_stored_name(commit))
     # asv adds to the results that it finds under its own name. It does not write them atomically, so it
     # works on a copy.
     if stored.exists():
@@ -98,12 +98,16 @@ def _run_and_store(command: list[str], machine: str, commit: str) -> int:
 def name_by_version(results: Path) -> None:
     """Name asv's results by Python's version. Its own name has the checkout's path, which splits graphs."""
     for path in list(results.glob("*/*-*.json")):
-        # The file's name does not tell, since asv replaces a long environment name with a digest there.
+        # Read the environment's name from the content. In the file's name, a long one is only a digest.
         content = json.loads(path.read_text("utf-8"))
         if content["env_name"].startswith("existing-py"):
-            stored = path.with_name(f"{content['commit_hash'][:8]}-{_STORED_ENVIRONMENT}.json")
+            stored = path.with_name(_stored_name(content["commit_hash"]))
             _copy_results(path, stored, _STORED_ENVIRONMENT)
             path.unlink()
+
+
+def _stored_name(commit: str) -> str:
+    return f"{commit[:8]}-{_STORED_ENVIRONMENT}.json"
 
 
 def _copy_results(source: Path, target: Path, environment: str) -> None:

@@ -16,7 +16,8 @@ LARGEST = [name for name in SIZES if name.endswith("-150k")]
 _PEERS = plans.PAPER, plans.PAPER_GPU, plans.OPENFST, plans.CARMEL, plans.SCIPY_BATCH, plans.HMMLEARN
 PEERS = {side.name: side for side in _PEERS}
 TASKS = {task.name: task for task in (plans.VITERBI, plans.FORWARD, plans.BACKWARD, plans.COUNTS)}
-# Carmel and HFST run as programs whose memory is not counted, and the plain loop does a part of the work.
+# Carmel and HFST run as other programs, whose memory is not counted. The plain loop of alignment runs on a
+# tenth of the input, so its memory is not that of the whole job.
 _MEMORY_UNKNOWN = plans.CARMEL, plans.HFST, plans.PLAIN_LOOP
 
 
@@ -141,7 +142,8 @@ class Jobs(_Timed):
         for name in (*workloads.GRAMMARS, *workloads.JOBS, "europarl-150k")
         for task, sides in plans.plan_for(name, quick=False).items()
         for side in sides
-        # asv's own timer cannot time these. `LongInputs` and `Morphology` have them.
+        # `LongInputs` and `Morphology` time the sides that asv's timer cannot: MPI ranks, the plain loop,
+        # whose time is scaled up, and HFST, whose loading is taken off.
         if not side.ranks and side not in (plans.PLAIN_LOOP, plans.HFST)
         if task in (plans.FIRST_CALL, plans.HUNDRED_BEST)
         or name in workloads.JOBS

@@ -38,11 +38,9 @@ class Checkout:
         self.env = os.environ | {"HOME": str(folder), "FSTCORE_CACHE": str(folder / "cache")}
         shutil.copy(needs.ROOT / "asv.conf.json", folder)
         git = [needs.program("git"), "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
-        (
-            self.run(*git, "init"),
-            self.run(*git, "add", "asv.conf.json"),
-            self.run(*git, "commit", "-m", "Start"),
-        )
+        self.run(*git, "init")
+        self.run(*git, "add", "asv.conf.json")
+        self.run(*git, "commit", "-m", "Start")
 
     def run(self, *command, **variables):
         env = self.env | variables
